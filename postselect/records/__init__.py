@@ -1,0 +1,1 @@
+"""The dataset: its schema, its storage, and the readers of foreign files."""

@@ -1,0 +1,42 @@
+"""How the sites of a run are arranged."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from postselect.errors import InputError
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A grid of sites, numbered in C order. `periodic` says that it is a uniform ring or torus."""
+
+    shape: tuple[int, ...] = (1,)
+    periodic: bool = False
+
+    @property
+    def sites(self) -> int:
+        return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        if self.sites == 1:
+            return "one site"
+        kinds = ("an open chain", "a ring") if len(self.shape) == 1 else ("an open grid", "a torus")
+        return f"{kinds[self.periodic]} of {' x '.join(map(str, self.shape))} sites"
+
+    def to_attrs(self) -> dict[str, Any]:
+        return {"lattice_shape": np.array(self.shape, np.int64), "lattice_periodic": int(self.periodic)}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[Any, Any], sites: int) -> Self:
+        """Read the geometry of `sites` sites. Sites with no stated geometry form an open chain."""
+        stated = np.atleast_1d(attrs.get("lattice_shape", sites))
+        if stated.dtype.kind not in "iu" or stated.min() < 1 or stated.prod() != sites:
+            raise InputError(
+                f"The attribute lattice_shape is {stated.tolist()}, but there are {sites} sites. "
+                "After selecting sites, set it to the new shape, and lattice_periodic to 0."
+            )
+        return cls(tuple(stated.tolist()), sites > 1 and bool(attrs.get("lattice_periodic", 0)))

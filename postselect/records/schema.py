@@ -1,0 +1,220 @@
+"""What a run is: an `xarray.Dataset` with `record`, `time`, and perhaps `outcome` and `angle`."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import xarray as xr
+
+from postselect._checks import positive_number
+from postselect._typing import Array
+from postselect.errors import InputError
+from postselect.records.geometry import Geometry
+
+FORMAT_VERSION = 1
+#: The unit of `time` when the sample interval is not known.
+SAMPLES = "samples"
+#: The unit of `time` in the ideal models: the inverse of the unit that their rates are given in.
+MODEL_UNITS = "model units"
+
+_DIMENSIONS: dict[str, list[tuple[str, ...]]] = {
+    "record": [("shot", "site", "time")],
+    "outcome": [("shot", "site")],
+    "angle": [("shot",), ("shot", "site")],
+    "time": [("time",)],
+}
+
+
+def make_run(
+    record: npt.ArrayLike,
+    outcome: npt.ArrayLike | None = None,
+    *,
+    dt: float | None = None,
+    angle: npt.ArrayLike | None = None,
+    units: str = "arbitrary",
+    time_units: str = "s",
+    lattice_shape: Iterable[int] | None = None,
+    periodic: bool = False,
+) -> xr.Dataset:
+    """Build a run from plain arrays.
+
+    Args:
+        record: Detector signal, shaped (time), (shot, time) or (shot, site, time).
+        outcome: Final measurement, shaped (shot) or (shot, site).
+        dt: Sample interval. Without it, time is counted in samples.
+        angle: Quadrature of the outcome in radians: one number, (shot) or (shot, site).
+        units: Unit of the record.
+        time_units: Unit of `dt`.
+        lattice_shape: Grid that the sites fill in C order. The default is a chain.
+        periodic: Whether the sites form a uniform ring or torus.
+
+    >>> run = make_run(np.ones((5, 100)), np.arange(5), dt=1e-6)
+    >>> run.record.dims, run.record.shape
+    (('shot', 'site', 'time'), (5, 1, 100))
+    """
+    signal = _real_array("record", record)
+    if not 1 <= signal.ndim <= 3:
+        raise InputError(f"record must be shaped (time), (shot, time) or (shot, site, time), got shape {signal.shape}.")
+    given_shape = signal.shape
+    signal = np.expand_dims(signal, {1: (0, 1), 2: (1,), 3: ()}[signal.ndim])
+    shots, sites, samples = signal.shape
+    step, time_units = (1.0, SAMPLES) if dt is None else (positive_number("dt", dt), time_units)
+    geometry = Geometry((sites,) if lattice_shape is None else tuple(lattice_shape), periodic and sites > 1)
+    run = xr.Dataset(
+        {"record": (("shot", "site", "time"), signal, {"units": units})},
+        coords={"time": ("time", step * np.arange(samples), {"units": time_units, "step": step})},
+        attrs={"format_version": FORMAT_VERSION, "kind": "run", "complete": 1, **geometry.to_attrs()},
+    )
+    if outcome is not None:
+        final = _real_array("outcome", outcome)
+        allowed = [(shots,), (shots, 1)] if sites == 1 else [(shots, sites)]
+        if final.shape not in allowed:
+            raise InputError(
+                f"outcome has shape {final.shape}, but a record of shape {given_shape} holds {shots} "
+                f"shot(s) of {sites} site(s), so outcome must have shape {allowed[0]}."
+            )
+        run["outcome"] = (("shot", "site"), final.reshape(shots, sites))
+    if angle is not None:
+        angles = _real_array("angle", angle).astype(float)
+        angles = np.full(shots, angles.item()) if angles.size == 1 else angles
+        if angles.shape not in ((shots,), (shots, sites)):
+            raise InputError(
+                f"angle must be one number, or have shape {(shots,)} or {(shots, sites)}, got {angles.shape}."
+            )
+        run["angle"] = (("shot", "site")[: angles.ndim], angles, {"units": "rad"})
+    check_run(run)
+    require_finite("record", signal)
+    return run
+
+
+def check_run(run: xr.Dataset) -> None:
+    """Raise `InputError` unless `run` follows the schema.
+
+    The samples of `record` are not read, since they may be on disk: they are checked as they are used.
+    """
+    if not isinstance(run, xr.Dataset):
+        raise InputError(f"A run must be an xarray.Dataset, got {type(run).__name__}; make_run builds one.")
+    check_version(run)
+    for name in ("record", "time"):
+        if name not in run.variables:
+            found = ", ".join(map(str, run.variables)) or "nothing"
+            raise InputError(f"A run needs a variable called {name}; this one holds {found}.")
+    for name, allowed in _DIMENSIONS.items():
+        if name not in run.variables:
+            continue
+        if run[name].dims not in allowed:
+            expected = " or ".join(f"({', '.join(dims)})" for dims in allowed)
+            raise InputError(f"{name} must have dimensions {expected}, got {run[name].dims}.")
+        _require_real(name, run[name].dtype)
+        if name != "record":
+            require_finite(name, run[name].values, dims=tuple(map(str, run[name].dims)))
+    if run.record.size == 0:
+        raise InputError(f"record is empty: its shape (shot, site, time) is {run.record.shape}.")
+    if "angle" in run and "outcome" not in run:
+        raise InputError("The run has an angle but no outcome for it to describe.")
+    sample_interval(run)
+    geometry_of(run)
+
+
+def check_version(stored: xr.Dataset) -> None:
+    """Refuse a format that only a later release knows."""
+    version = stored.attrs.get("format_version", FORMAT_VERSION)
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(f"format_version must be a whole number from 1 up, got {version!r}.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"The data have format version {version}, and this release of postselect reads up to "
+            f"version {FORMAT_VERSION}. Upgrade postselect."
+        )
+
+
+def require_finite(
+    name: str, values: Array, *, dims: tuple[str, ...] = ("shot", "site", "time"), first_shot: int = 0
+) -> None:
+    """Refuse NaN and infinity, and say where the first one is."""
+    if values.dtype.kind != "f" or np.isfinite(values).all():
+        return
+    index = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+    what = "NaN" if np.isnan(values[index]) else "an infinite value"
+    place = ", ".join(
+        f"{'sample' if dim == 'time' else dim} {i + first_shot * (dim == 'shot')}"
+        for dim, i in zip(dims, index, strict=False)
+    )
+    raise InputError(f"{name} holds {what} at {place} (counting from 0).")
+
+
+def even_step(times: Array) -> float:
+    """The spacing of sample times, which must rise evenly."""
+    steps = np.diff(times.astype(float))
+    typical = float(np.median(steps))
+    if not typical > 0:
+        raise InputError(f"time must rise from sample to sample, but its usual step is {typical:g}.")
+    rounding = 2 * float(np.spacing(np.abs(times).max())) if times.dtype.kind == "f" else 0.0
+    uneven = np.flatnonzero(np.abs(steps - typical) > max(0.01 * typical, rounding))
+    if uneven.size:
+        raise InputError(
+            f"time is uneven: it steps by {steps[uneven[0]]:g} after sample {uneven[0]}, and by {typical:g} elsewhere."
+        )
+    return float(f"{steps.mean():.12g}")
+
+
+def sample_interval(run: xr.Dataset) -> float:
+    """The time between samples, in the units of `time`."""
+    if run.sizes["time"] == 1:
+        return float(run.time.attrs.get("step", 1.0))
+    return even_step(run.time.values)
+
+
+def time_units(run: xr.Dataset) -> str:
+    return str(run.time.attrs.get("units", "s"))
+
+
+def geometry_of(run: xr.Dataset) -> Geometry:
+    return Geometry.from_attrs(run.attrs, run.sizes["site"])
+
+
+def json_attr(stored: xr.Dataset, name: str, default: Any = None) -> Any:
+    """The value of an attribute that holds JSON text."""
+    if name not in stored.attrs:
+        return default
+    try:
+        return json.loads(stored.attrs[name])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The attribute {name} must hold JSON text: {error}.") from error
+
+
+def run_warnings(run: xr.Dataset) -> list[str]:
+    """What the acquisition or the reader wants every user of this run to know."""
+    stored = json_attr(run, "warnings", [])
+    notes = [str(note) for note in (stored if isinstance(stored, list) else [stored])]
+    if not run.attrs.get("complete", 1):
+        notes.append(f"The run is incomplete: it stopped after {run.sizes['shot']} shots.")
+    return notes
+
+
+def add_warnings(run: xr.Dataset, notes: Iterable[str]) -> None:
+    """Store sentences with the run, so that every later analysis repeats them."""
+    merged = list(dict.fromkeys([*json_attr(run, "warnings", []), *notes]))
+    if merged:
+        run.attrs["warnings"] = json.dumps(merged)
+
+
+def _require_real(name: str, dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biuf":
+        kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
+        raise InputError(f"{name} must hold real numbers, but it holds {kind}.")
+
+
+def _real_array(name: str, values: npt.ArrayLike) -> Array:
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked values. Drop the shots that hold them.")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be a rectangular array: its rows differ in length.") from error
+    _require_real(name, array.dtype)
+    if array.dtype.kind == "b" or array.dtype == np.float16:
+        return array.astype(np.float32)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
