@@ -1,0 +1,1 @@
+"""QCoDeS drivers. A driver knows knobs, not physics."""

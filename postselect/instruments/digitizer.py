@@ -1,0 +1,52 @@
+"""The digitizer's role: what a protocol may ask of any instrument that records shots."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from qcodes.instrument import Instrument
+
+from postselect._typing import Array
+from postselect.records.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What one shot will look like with the present settings."""
+
+    geometry: Geometry
+    samples: int
+    dt: float
+    units: str = "V"
+    time_units: str = "s"
+    #: The quadrature that ends a shot unless another is asked for.
+    measure: str = "x"
+    #: Attributes to store with the run.
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Capture:
+    """A batch of shots: `record` is shaped (shot, site, time) and `outcome` (shot, site)."""
+
+    record: Array
+    outcome: Array
+    warnings: Sequence[str] = ()
+
+
+class Digitizer(Instrument):
+    """An instrument that records triggered shots on one channel a site."""
+
+    @abstractmethod
+    def layout(self) -> Layout:
+        """Check the settings as a whole, and describe the shots that they give."""
+
+    @abstractmethod
+    def batch_size(self) -> int:
+        """The number of shots that one capture handles well."""
+
+    @abstractmethod
+    def capture(self, angles: Array) -> Capture:
+        """Take one shot for each angle, which is the quadrature of its final measurement."""

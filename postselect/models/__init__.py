@@ -1,0 +1,1 @@
+"""The equations: systems, closed forms, and the Riccati recursion."""

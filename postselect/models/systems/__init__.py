@@ -1,0 +1,41 @@
+"""The named systems. A new one is a file in this folder and an entry in `SYSTEMS`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from postselect.errors import InputError
+from postselect.models.systems.base import Equations, System
+from postselect.models.systems.oscillator import Oscillator
+
+__all__ = ["SYSTEMS", "Model", "System", "describe", "equations_of", "from_description", "system_class"]
+
+SYSTEMS: dict[str, type[System]] = {system.name: system for system in (Oscillator,)}
+
+#: Whatever can be simulated, or can give an analytic filter.
+Model = System | Equations
+
+
+def system_class(name: object) -> type[System]:
+    if not isinstance(name, str) or name not in SYSTEMS:
+        raise InputError(f"There is no model called {name!r}. The models are {', '.join(SYSTEMS)}.")
+    return SYSTEMS[name]
+
+
+def describe(system: System) -> dict[str, Any]:
+    """The name and settings of a system, fit for JSON."""
+    return {"name": system.name, **system.model_dump(mode="json")}
+
+
+def from_description(description: Mapping[str, Any]) -> System:
+    """Undo `describe`. With no name, the settings are an oscillator's."""
+    settings = dict(description)
+    return system_class(settings.pop("name", Oscillator.name))(**settings)
+
+
+def equations_of(model: Model, duration: float = math.inf) -> Equations:
+    if isinstance(model, System):
+        return model._equations(duration)
+    if not isinstance(model, Equations):
+        raise InputError(f"model must be a postselect model such as Oscillator(), got {type(model).__name__}.")
+    return model

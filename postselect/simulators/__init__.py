@@ -1,0 +1,1 @@
+"""Trajectory engines, and the twins that they drive."""

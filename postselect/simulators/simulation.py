@@ -1,0 +1,106 @@
+"""Simulating a model directly from Python, with no station."""
+
+import json
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import numpy.typing as npt
+import xarray as xr
+
+from postselect._checks import whole_number
+from postselect._typing import Array
+from postselect.errors import InputError, PostselectWarning
+from postselect.models.systems import Model, System, describe
+from postselect.records import schema
+from postselect.records.quadratures import shot_angles
+from postselect.simulators import selection
+from postselect.simulators.engine import Engine, Request
+from postselect.simulators.shots import choose_seed, make_shots, require_room
+from postselect.simulators.trajectories import Trajectories
+
+_KEPT_DIMENSIONS = {
+    "means": ("operator",),
+    "covariances": ("operator", "operator2"),
+}
+
+
+def simulate(
+    model: Model,
+    *,
+    shots: int,
+    duration: float = 10.0,
+    dt: float = 0.05,
+    measure: str | float | None = None,
+    seed: int | None = None,
+    keep: str | Iterable[str] = (),
+    times: npt.ArrayLike | None = None,
+    threads: int | None = None,
+) -> Trajectories:
+    """Simulate quantum trajectories, each with its record and a sampled final measurement.
+
+    Args:
+        model: A named system such as `Oscillator`, or a model of your own.
+        shots: Number of trajectories.
+        duration: Length of a shot, in the inverse of the unit of the model's rates.
+        dt: Sample interval. A sample is the mean of dI/dt over it.
+        measure: The final quadrature: "x", "p", an angle in radians, or "all" to cycle through three.
+        seed: Fixes every shot, whatever `shots` and `threads` are.
+        keep: Hidden quantities to return: "means" and "covariances".
+        times: When to keep them. The default is 0 and the end of every sample.
+        threads: The default is one a core.
+
+    >>> import postselect as ps
+    >>> trajectories = simulate(ps.Oscillator(h0=1), shots=3, seed=0, keep="covariances", times=[10])
+    >>> trajectories.run.record.shape
+    (3, 1, 200)
+    >>> print(trajectories.covariances.sel(operator="x", operator2="x").values.round(4).ravel())
+    [0.3932 0.3932 0.3932]
+    """
+    shots, seed = whole_number("shots", shots), choose_seed(seed)
+    samples, notes = selection.count_samples(duration, dt)
+    kept = frozenset([keep] if isinstance(keep, str) else keep)
+    if unknown := kept - set(_KEPT_DIMENSIONS):
+        raise InputError(f"keep takes {', '.join(_KEPT_DIMENSIONS)}; got {', '.join(sorted(unknown))}.")
+    if times is not None and not kept:
+        raise InputError("times says when to keep hidden quantities, but keep names none.")
+    request = Request(dt, samples, kept, _edges(times, dt, samples) if kept else ())
+    engine = selection.build_engine(model, request)
+    require_room(engine, shots)
+    angles = shot_angles(selection.default_measure(model) if measure is None else measure, 0, shots)
+    made = make_shots(engine, seed, 0, angles, threads=threads)
+    notes += selection.model_doubts(model, request) + engine.doubts(made)
+    for note in notes:
+        warnings.warn(note, PostselectWarning, stacklevel=2)
+
+    run = schema.make_run(made["record"], made["outcome"], dt=dt, angle=angles, time_units=schema.MODEL_UNITS)
+    run.record.attrs["units"] = schema.MODEL_UNITS
+    run.attrs |= {"seed": seed, **model.geometry.to_attrs()}
+    if isinstance(model, System):
+        run.attrs["nominal_model"] = json.dumps(describe(model))
+    schema.add_warnings(run, notes)
+    return Trajectories(run, _hidden(engine, made, shots), engine.choices)
+
+
+def _edges(times: npt.ArrayLike | None, dt: float, samples: int) -> tuple[int, ...]:
+    if times is None:
+        return tuple(range(samples + 1))
+    position = np.ravel(times) / dt
+    edges = np.rint(position)
+    fits = (np.abs(position - edges) < 1e-6) & (edges >= 0) & (edges <= samples)
+    if not (fits.all() and fits.size and np.all(np.diff(edges) > 0)):
+        raise InputError(f"times must be rising multiples of dt ({dt:g}) from 0 to {samples * dt:g}.")
+    return tuple(edges.astype(int).tolist())
+
+
+def _hidden(engine: Engine, made: dict[str, Array], shots: int) -> xr.Dataset:
+    arrays = made | {name: np.broadcast_to(one, (shots, *one.shape)) for name, one in engine.shared.items()}
+    request = engine.request
+    return xr.Dataset(
+        {name: (("shot", "time", *_KEPT_DIMENSIONS[name]), arrays[name]) for name in request.keep},
+        coords={
+            "time": [float(f"{edge * request.dt:.12g}") for edge in request.edges],
+            "operator": engine.operators,
+            "operator2": engine.operators,
+        },
+    )

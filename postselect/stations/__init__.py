@@ -1,0 +1,1 @@
+"""QCoDeS station files, and which instrument plays which role."""

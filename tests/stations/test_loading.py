@@ -1,0 +1,47 @@
+import pytest
+import qcodes
+
+import postselect as ps
+
+STATION = """# Γ is doubled
+instruments:
+  scope:
+    type: postselect.IdealDigitizer
+    parameters:
+      system.gamma: {initial_value: 2}
+"""
+
+
+def test_a_station_is_a_qcodes_station_that_closes_its_instruments():
+    with ps.open_station("oscillator") as station, ps.open_station("oscillator", settings={"h0": 3}) as second:
+        assert isinstance(station, qcodes.Station)
+        digitizer = station.digitizer
+        assert (digitizer.system.h0(), second.digitizer.system.h0()) == (1, 3)
+        for parameter in (digitizer.dt, *digitizer.system.parameters.values()):
+            assert parameter.label != parameter.name
+            assert parameter.vals is not None
+    assert not qcodes.Instrument.is_valid(digitizer)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_users_file_loads(tmp_path, encoding):
+    (tmp_path / "mine.yaml").write_text(STATION, encoding=encoding, newline="\r\n")
+    with ps.open_station(tmp_path / "mine.yaml") as station:
+        assert station.scope.system.gamma() == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("instruments: [", "not valid YAML"),
+        ("a: 1", "no section called instruments"),
+        (STATION.replace("IdealDigitizer", "Nothing"), "cannot load scope"),
+        (STATION.replace("2}", "-2}"), "gamma"),
+        ("instruments: {}", "exactly one digitizer"),
+    ],
+)
+def test_a_bad_file_is_refused_and_leaves_no_instrument(tmp_path, text, cause):
+    (tmp_path / "mine.yaml").write_text(text, encoding="utf-8")
+    with pytest.raises(ps.InputError, match=cause):
+        ps.open_station(tmp_path / "mine.yaml")
+    assert not qcodes.Instrument.exist("scope")
