@@ -1,0 +1,1 @@
+"""From records to numbers. Analysis sees only what an experimenter sees."""

@@ -1,0 +1,118 @@
+"""The paper's protocol: group the shots by their estimator, and take the variance within each group."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from postselect._typing import Array
+from postselect.analysis.estimates import Estimate, mean_of
+from postselect.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LADDER = (1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 60, 100, 140, 200)
+
+
+def assign_bins(estimator: Array, bins: int) -> tuple[Array, Array]:
+    """Edges of equal bins over the estimator's range, and each shot's bin."""
+    edges = np.linspace(estimator.min(), estimator.max(), bins + 1)
+    return edges, np.clip(np.searchsorted(edges, estimator, side="right") - 1, 0, bins - 1)
+
+
+def within_bins(index: Array, first: Array, second: Array) -> Array:
+    """For each shot, a term whose mean over its bin is the bin's unbiased covariance; NaN if it is alone."""
+    count = np.bincount(index)[index]
+    one, other = (values - np.bincount(index, values)[index] / count for values in (first, second))
+    return one * other * count / np.where(count > 1, count - 1, np.nan)
+
+
+def mean_over_bins(terms: Array) -> Estimate:
+    """Average the bins, each weighted by its shots."""
+    shared = terms[~np.isnan(terms)]
+    if len(shared) < 2:
+        raise InputError("There are too many bins: no two shots share one.")
+    return mean_of(shared)
+
+
+def bin_means(index: Array, values: Array, bins: int) -> tuple[Array, Array]:
+    """The mean of `values` in each bin and its error; NaN where a bin has too few shots."""
+    count = np.bincount(index, minlength=bins)
+    filled = np.where(count > 0, count, np.nan)
+    mean = np.bincount(index, values, bins) / filled
+    return mean, np.sqrt(np.bincount(index, within_bins(index, values, values), bins)) / filled
+
+
+def bin_ladder(most: float) -> list[int]:
+    """Numbers of bins for a convergence curve."""
+    return [bins for bins in _LADDER if bins <= max(most, 1)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Binning:
+    """Shots in equal bins of one site's estimator. Made by `Result.binned`."""
+
+    _run: xr.Dataset
+    _shots: Array
+    _estimator: Array
+    _outcome: Array
+    _bins: int
+    _name: str
+
+    def __repr__(self) -> str:
+        return f"<Binning: {len(self._shots)} shots in {self._bins} bins; variance of {self._name} {self.variance}>"
+
+    @cached_property
+    def _assignment(self) -> tuple[Array, Array]:
+        return assign_bins(self._estimator, self._bins)
+
+    @cached_property
+    def _terms(self) -> Array:
+        return within_bins(self._assignment[1], self._outcome, self._outcome)
+
+    @property
+    def variance(self) -> Estimate:
+        """The variance within bins, averaged with their shots as weights. The bins add about width²/12."""
+        return mean_over_bins(self._terms)
+
+    @cached_property
+    def table(self) -> xr.Dataset:
+        """For each bin: its edges, its number of shots, and the outcome's mean and variance with errors."""
+        edges, index = self._assignment
+        count = np.bincount(index, minlength=self._bins)
+        mean, mean_error = bin_means(index, self._outcome, self._bins)
+        variance, scatter = bin_means(index, self._terms, self._bins)
+        # A few shots understate their own scatter; a Gaussian's is the floor.
+        gaussian = variance * np.sqrt(2 / np.maximum(count - 1, 1))
+        columns = {
+            "lower": edges[:-1],
+            "upper": edges[1:],
+            "shots": count,
+            "mean": mean,
+            "mean_error": mean_error,
+            "variance": variance,
+            "variance_error": np.where(count < 30, np.maximum(scatter, gaussian), scatter),
+        }
+        centres = ("bin", (edges[:-1] + edges[1:]) / 2)
+        return xr.Dataset({name: ("bin", one) for name, one in columns.items()}, coords={"centre": centres})
+
+    def ensemble(self, index: int) -> xr.Dataset:
+        """The postselected run: the shots in one bin, counted from 0, under their original numbers."""
+        if index not in range(self._bins):
+            raise InputError(f"index must be a bin from 0 to {self._bins - 1}, got {index!r}.")
+        return select_shots(self._run, self._shots[self._assignment[1] == index])
+
+    def plot(self) -> "Figure":
+        """Draw the number of shots and the variance in each bin."""
+        from postselect.analysis.display import figures
+
+        return figures.binning_figure(self)
+
+
+def select_shots(run: xr.Dataset, shots: Array) -> xr.Dataset:
+    """Some shots of a run, labelled with their numbers in it."""
+    chosen = run.isel(shot=shots)
+    return chosen if "shot" in run.coords else chosen.assign_coords(shot=shots)

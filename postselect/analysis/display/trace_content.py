@@ -1,0 +1,105 @@
+"""The tables and panels of a record with no outcomes."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from postselect.analysis.display import record_panels, style
+from postselect.analysis.display.content import Content, Panel, Table, describe_run, provenance
+from postselect.analysis.traces.result import TraceResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_REMARKS = (
+    "Errors are one standard deviation. With no outcomes and no calibration, nothing here is in quantum units.",
+    "The unexplained fraction is scored on samples that the filter was not designed on. It is an upper bound: "
+    "a better filter could only lower it. Linewidths are full widths at half maximum.",
+)
+
+
+def content(result: TraceResult) -> Content:
+    filters = {"predictor": result.filter}
+    return Content(
+        title="Record with no outcomes",
+        subtitle=f"{describe_run(result.run)}; no outcomes",
+        tables=[_lines(result), _prediction(result), provenance(result.run)],
+        remarks=_REMARKS,
+        warnings=result.warnings,
+        panels=[
+            Panel("Sample records", "The start of the data.", partial(record_panels.draw_records, result.run)),
+            Panel("Spectrum", "With the fitted lines.", partial(_draw_spectrum, result)),
+            Panel("Resonances", "The same, around the modes.", partial(_draw_resonances, result)),
+            Panel(
+                "Filter",
+                "The weight that each past sample has in the prediction of the next.",
+                partial(record_panels.draw_filters, filters),
+            ),
+            Panel("Held-out prediction", "The last samples.", partial(_draw_prediction, result)),
+            Panel(
+                "Whiteness",
+                "Autocorrelation of what the filter leaves. White noise stays in the band 95 % of the time.",
+                partial(_draw_whiteness, result),
+            ),
+        ],
+    )
+
+
+def _lines(result: TraceResult) -> Table:
+    units = style.frequency_units(result.filter._sampling.time_units)
+    rows = [("mode", str(mode.frequency), str(mode.linewidth)) for mode in result.modes]
+    rows += [("tone", str(tone), "not resolved") for tone in result.tones]
+    if not rows:
+        return Table("Lines", [("no resonance stands out of the spectrum",)])
+    return Table("Lines", rows, ("line", f"frequency ({units})", f"linewidth ({units})"))
+
+
+def _prediction(result: TraceResult) -> Table:
+    test = result.whiteness
+    verdict = f"{'white' if test.white else 'not white'} (p = {test.p_value:.2g} over {len(test.error)} lags)"
+    rows = [
+        ("unexplained fraction", str(result.unexplained_fraction)),
+        ("filter", f"{result.filter.samples} taps"),
+        ("what is left", verdict),
+    ]
+    return Table("Prediction of the next sample", rows)
+
+
+def _draw_spectrum(result: TraceResult, axes: "Axes") -> None:
+    record_panels.draw_spectrum(result.run, axes)
+    dt, variance = result.filter.dt, float(result.run.record.var())
+    for index, (frequency, power) in enumerate(result._lines.curves):
+        label = None if index else "fit"
+        axes.plot(frequency / dt, 2 * dt * variance * power, color=style.ORANGE, linewidth=1.1, label=label)
+    axes.legend()
+
+
+def _draw_resonances(result: TraceResult, axes: "Axes") -> None:
+    _draw_spectrum(result, axes)
+    axes.set_xscale("linear")
+    axes.ticklabel_format(axis="x", scilimits=(-3, 3))
+    if result.modes:
+        low = min(mode.frequency.value - 12 * mode.linewidth.value for mode in result.modes)
+        high = max(mode.frequency.value + 12 * mode.linewidth.value for mode in result.modes)
+        axes.set_xlim(max(low, 0), min(high, 0.5 / result.filter.dt))
+
+
+def _draw_prediction(result: TraceResult, axes: "Axes") -> None:
+    actual, predicted = result._example
+    time = result.filter.dt * np.arange(1 - len(actual), 1)
+    factor, units = style.readable_time(-time[0], result.filter._sampling.time_units)
+    axes.plot(time * factor, actual, ".", color=style.BLUE, markersize=3, label="measured")
+    axes.plot(time * factor, predicted, color=style.ORANGE, label="predicted")
+    record = style.label("record", style.record_units(result.run.record))
+    axes.set(xlabel=style.label("time from the end", units), ylabel=record)
+    axes.margins(y=0.18)
+    axes.legend(ncols=2, loc="upper center")
+
+
+def _draw_whiteness(result: TraceResult, axes: "Axes") -> None:
+    test = result.whiteness
+    lags = np.arange(1, len(test.error) + 1)
+    axes.fill_between(lags, -2 * test.error, 2 * test.error, color=style.ORANGE, alpha=0.3, linewidth=0)
+    axes.plot(lags, test.autocorrelation, ".", color=style.BLUE, markersize=4)
+    axes.set(xlabel="lag (samples)", ylabel="autocorrelation")

@@ -1,0 +1,47 @@
+"""Using a filter that was designed earlier."""
+
+import numpy as np
+
+from postselect._typing import PathLike
+from postselect.analysis.filters.base import OUTCOME, Filter
+from postselect.analysis.filters.fitting import Fit, fit_scale
+from postselect.analysis.filters.linear import LocalFilter
+from postselect.analysis.observations import Observations
+from postselect.errors import InputError
+from postselect.records.storage import open_stored
+
+_FORMS: dict[str, type[Filter]] = {form._form: form for form in (LocalFilter,)}
+
+
+def load_filter(path: PathLike) -> Filter:
+    """Read a filter that `Filter.save` or `postselect design` stored."""
+    with open_stored(path, kind="filter") as stored:
+        form = str(stored.attrs.get("form"))
+        if form not in _FORMS:
+            raise InputError(f"{path} holds a filter of the form {form!r}, unknown here. Upgrade postselect.")
+        try:
+            for name, variable in stored.data_vars.items():
+                if name != "angle" and not np.isfinite(variable.values).all():
+                    raise ValueError(f"{name} is not finite")
+            return _FORMS[form]._from_stored(stored)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is a damaged filter file ({error}).") from error
+
+
+def fit(data: Observations, saved: Filter) -> Fit:
+    """Keep the filter's shape. The detector may have changed, so its gain and offset are cross-fitted anew."""
+    result, slopes = fit_scale(data, saved)
+    slope, error = slopes[0]
+    if saved.target != OUTCOME:
+        result.warnings.append("The filter was designed to predict the next sample, not an outcome.")
+    elif abs(slope - 1) > 0.05 + 5 * error:
+        result.warnings.append(
+            f"The filter had to be scaled by {slope:.3g} to fit these outcomes: the detector's gain or the "
+            "system has changed since it was designed."
+        )
+    if saved.target == OUTCOME and saved.samples != data.samples:
+        result.warnings.append(
+            f"The filter was designed for shots of {saved.samples} samples, and these have {data.samples}. "
+            "It was aligned with their end; a filter designed on these shots may leave less variance."
+        )
+    return result

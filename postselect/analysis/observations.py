@@ -1,0 +1,90 @@
+"""A run with outcomes, sorted for analysis: which shots measured what, and which are held out together."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from postselect._typing import Array
+from postselect.errors import InputError
+from postselect.records import schema
+from postselect.records.geometry import Geometry
+from postselect.records.quadratures import quadrature_name
+
+#: Below this, the error of a variance is itself too uncertain to quote.
+LEAST_SHOTS = 30
+FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What a filter and a run must agree on."""
+
+    dt: float
+    time_units: str
+    geometry: Geometry
+
+    @classmethod
+    def of(cls, run: xr.Dataset) -> Self:
+        return cls(schema.sample_interval(run), schema.time_units(run), schema.geometry_of(run))
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A setting is one choice of final quadratures. Each gets its own filter and its own numbers."""
+
+    run: xr.Dataset
+    sampling: Sampling
+    outcome: Array  #: (shot, site)
+    angles: Array  #: (setting, site), NaN where the run does not say
+    setting: Array  #: (shot)
+    fold: Array  #: (shot, 1): the part of the data that is held out together
+    folds: int
+
+    @classmethod
+    def of(cls, run: xr.Dataset) -> Self:
+        if "outcome" not in run:
+            raise InputError("The run has no outcomes. Name their array with --outcome NAME.")
+        sampling = Sampling.of(run)
+        outcome = run.outcome.values.astype(float)
+        angles, setting = settings_of(run)
+        counts = np.bincount(setting)
+        require_shots(int(counts.min()), len(counts))
+        fold = np.empty((len(setting), 1), np.int8)
+        for index, count in enumerate(counts):
+            fold[setting == index, 0] = np.arange(count) % FOLDS
+            flat = np.flatnonzero(np.ptp(outcome[setting == index], axis=0) == 0)
+            if flat.size:
+                raise InputError(f"outcome is the same in every shot at site {flat[0]}: it has no variance.")
+        return cls(run, sampling, outcome, angles, setting, fold, FOLDS)
+
+    @property
+    def samples(self) -> int:
+        return self.run.sizes["time"]
+
+    def shots_of(self, setting: int) -> Array:
+        return np.flatnonzero(self.setting == setting)
+
+    def name_of(self, setting: int) -> str:
+        names = {quadrature_name(angle) for angle in np.unique(self.angles[setting])}
+        return names.pop() if len(names) == 1 else f"pattern {setting + 1}"
+
+
+def require_shots(fewest: int, settings: int = 1) -> None:
+    """Refuse a run whose rarest setting has too few shots."""
+    if fewest < LEAST_SHOTS:
+        each = f" for each of the {settings} final angles, and the rarest has" if settings > 1 else ", and got"
+        raise InputError(f"Too few shots: a variance with an error bar needs {LEAST_SHOTS}{each} {fewest}.")
+
+
+def settings_of(run: xr.Dataset) -> tuple[Array, Array]:
+    """The distinct settings, x first and p second, and the index of each shot's setting."""
+    shots, sites, _ = run.record.shape
+    if "angle" not in run:
+        return np.full((1, sites), np.nan), np.zeros(shots, int)
+    stated = run.angle.values.astype(float).reshape(shots, -1)
+    _, first, setting = np.unique(stated.round(6), axis=0, return_index=True, return_inverse=True)
+    angles = stated[first]
+    order = np.argsort([{"x": 0, "p": 1}.get(quadrature_name(row[0]), 2) for row in angles], kind="stable")
+    return np.broadcast_to(angles[order], (len(order), sites)), np.argsort(order)[setting.ravel()]

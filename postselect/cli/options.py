@@ -1,0 +1,66 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+FILE = click.Path(path_type=Path, readable=False)
+MEASURE = click.Choice(["x", "p", "all"], case_sensitive=False)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Callable[..., None]) -> Callable[..., None]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def assignments(*names: str, help: str) -> Decorator:
+    """A repeatable KEY=VALUE option, which arrives as a dictionary."""
+    return click.option(*names, multiple=True, metavar="KEY=VALUE", callback=_parse_assignments, help=help)
+
+
+def _parse_assignments(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    parsed = {}
+    for text in texts:
+        key, sign, value = (part.strip() for part in text.partition("="))
+        if not (key and sign and value):
+            raise click.BadParameter(f"expected KEY=VALUE, got {text!r}.", context, option)
+        parsed[key] = _number_or_text(value)
+    return parsed
+
+
+def _number_or_text(text: str) -> int | float | str:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+method = click.option(
+    "--method",
+    default="auto",
+    metavar="NAME",
+    help="Route to the filter: auto (the default), wiener or analytic.",
+)
+report = click.option("--report", type=FILE, metavar="FILE.html", help="Write a self-contained page.")
+printing = together(
+    click.option("--overwrite", is_flag=True, help="Allow replacing output files that exist."),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary."),
+)
+reading = together(
+    click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
+    click.option("--record", metavar="NAME", help="The array that holds the detector signal."),
+    click.option("--outcome", metavar="NAME", help="The array that holds the final measurement."),
+    click.option("--dt", type=float, metavar="SECONDS", help="The sample interval; it overrides the file's."),
+    click.option("--measure", type=MEASURE, help="What the outcomes measure, if the file does not say."),
+    click.option("--site", type=int, metavar="N", help="Use this site alone, counting from 0."),
+)
+model = assignments("--model", help="A setting of the analytic filter's model, such as h0=2. Repeatable.")

@@ -1,0 +1,60 @@
+"""What the commands print and write."""
+
+import json
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from postselect._text import printable
+from postselect.errors import InputError, PostselectWarning
+
+if TYPE_CHECKING:
+    from postselect.analysis.presentation import Presentable
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None], *, overwrite: bool) -> None:
+    """Refuse bad destinations before the work starts. An input is never replaced, even on request."""
+    from postselect.records.files import writable_file
+
+    taken = {path.resolve() for path in inputs if path is not None}
+    for path in outputs:
+        if path is not None:
+            if path.resolve() in taken:
+                raise InputError(f"{path} is named twice: an output cannot replace an input or another output.")
+            writable_file(path, overwrite=overwrite)
+            taken.add(path.resolve())
+
+
+@contextmanager
+def stored_warnings_only() -> Iterator[None]:
+    """Silence the library's warnings. They are stored with the run, and printed once with its result."""
+    with warnings.catch_warnings(action="ignore", category=PostselectWarning):
+        yield
+
+
+def show(result: "Presentable", *, as_json: bool, written: dict[str, Path | None], **extra: Any) -> None:
+    """Print the result on standard output, and its warnings on standard error."""
+    summary = result.to_dict()
+    files = {what: str(path) for what, path in written.items() if path is not None}
+    if as_json:
+        click.echo(json.dumps(_without_nan(summary | extra | {"files": files}), allow_nan=False))
+    else:
+        click.echo(str(result))
+        for what, path in files.items():
+            click.echo(printable(f"Wrote the {what} to {path}"))
+    for note in summary["warnings"]:
+        click.echo(printable(f"Warning: {note}"), err=True)
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has null for a number that could not be determined."""
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

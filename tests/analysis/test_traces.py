@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import scipy.signal
+from reference import thermal_trace, within
+
+import postselect as ps
+
+MODES = [(40e3, 900, 3.0), (110e3, 500, 1.0), (118e3, 1200, 0.7)]
+
+
+def test_modes_and_a_tone_are_found_within_their_errors():
+    trace = thermal_trace(MODES, 200_000, 1e-6, seed=0) + 0.2 * np.sin(2 * np.pi * 0.2503 * np.arange(200_000))
+    result = ps.analyze(ps.make_run(0.3 - 1e-3 * trace, dt=1e-6))
+    for mode, (frequency, width, _) in zip(result.modes, MODES, strict=True):
+        assert within(mode.frequency, frequency)
+        assert within(mode.linewidth, width)
+        assert mode.linewidth.error < 0.15 * width
+    assert [tone.value for tone in result.tones] == pytest.approx([250_300], abs=5)
+
+
+def test_the_errors_of_a_mode_match_its_scatter():
+    pulls = []
+    for seed in range(40):
+        (mode,) = ps.analyze(ps.make_run(thermal_trace([(0.1, 0.004, 2)], 12_000, 1, seed), dt=1)).modes
+        pulls.append(
+            [(mode.frequency.value - 0.1) / mode.frequency.error, (mode.linewidth.value - 0.004) / mode.linewidth.error]
+        )
+    # 40 unit normals have a spread of 1 ± 0.11.
+    assert np.sqrt(np.mean(np.square(pulls), 0)) == pytest.approx([1, 1], abs=0.35)
+
+
+def test_an_autoregression_is_predicted_as_well_as_it_can_be():
+    first, second = 1.2, -0.6
+    trace = scipy.signal.lfilter([1], [1, -first, -second], np.random.default_rng(1).normal(size=60_000))
+    result = ps.analyze(ps.make_run(trace, dt=1))
+    assert within(result.unexplained_fraction, (1 + second) * ((1 - second) ** 2 - first**2) / (1 - second))
+    assert result.filter.taps().values.ravel()[:2] == pytest.approx([first, second], abs=0.025)
+    assert result.whiteness.white
+
+
+def test_white_noise_has_no_modes_and_predicts_nothing():
+    result = ps.analyze(ps.make_run(np.random.default_rng(2).normal(size=50_000), dt=1))
+    assert (result.modes, result.tones) == ([], [])
+    assert "predicts nothing" in result.warnings[0]
+
+
+def test_a_record_that_changes_midway_fails_the_whiteness_test():
+    halves = [thermal_trace([(frequency, 0.01, 2)], 10_000, 1, seed=3) for frequency in (0.1, 0.2)]
+    result = ps.analyze(ps.make_run(np.concatenate(halves), dt=1))
+    assert not result.whiteness.white
+    assert "not white" in " ".join(result.warnings)
+
+
+def test_heating_shots_are_called_not_stationary():
+    run = ps.simulate(ps.Oscillator(h0=6), shots=500, seed=4).run.drop_vars(["outcome", "angle"])
+    result = ps.analyze(run)
+    assert "not stationary" in " ".join(result.warnings)
+    assert [mode.frequency.value for mode in result.modes] == pytest.approx([6 / (2 * np.pi)], rel=0.01)
+
+
+def test_the_levitated_particle(real_data, cli):
+    found = cli("analyze --json", real_data / "levitated/CH1_RUN00000001_REPEAT0000.raw").json
+    assert [mode["frequency_hz"] for mode in found["modes"]] == pytest.approx([61_798, 149_811, 166_030], rel=2e-3)
+    assert 0.84 < found["unexplained_fraction"] <= 0.87
