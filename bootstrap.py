@@ -1,0 +1,61 @@
+"""Set up a virtual environment in .venv beside this file, then run something in it. It needs only Python.
+
+python bootstrap.py postselect ARGUMENT...   the command
+python bootstrap.py test [ARGUMENT...]       the tests; arguments go to pytest
+python bootstrap.py lint                     ruff, mypy and import-linter
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / ".venv"
+PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+PYTHON = PROGRAMS / "python"
+EXTRAS = {"postselect": "", "test": "[test]", "lint": "[test,lint]"}
+
+
+def install(task: str) -> None:
+    """Install what the task needs, unless that was done for this pyproject.toml in this place."""
+    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + os.fsencode(ROOT)).hexdigest()
+    stamp = ENVIRONMENT / f"installed-for-{task}"
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print(f"Installing into {ENVIRONMENT}. The first time takes a few minutes.", file=sys.stderr)
+    if not any(PROGRAMS.glob("pip*")):
+        venv.create(ENVIRONMENT, with_pip=True)
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    subprocess.run([*pip, "--editable", f".{EXTRAS[task]}"], cwd=ROOT, stdout=sys.stderr, check=True)
+    stamp.write_text(wanted)
+
+
+def run(task: str, arguments: list[str]) -> int:
+    if task == "postselect":
+        return subprocess.call([PYTHON, "-m", "postselect", *arguments])
+    if task == "test":
+        return subprocess.call([PYTHON, "-m", "pytest", "-n", "auto", "--maxprocesses", "4", *arguments], cwd=ROOT)
+    checks = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports"]]
+    return max(abs(subprocess.call([PROGRAMS / name, *rest], cwd=ROOT)) for name, *rest in checks)
+
+
+def main() -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036  This file runs before anything has checked the version.
+        sys.exit("postselect needs Python 3.11 or later.")
+    if len(sys.argv) < 2 or sys.argv[1] not in EXTRAS:
+        print(__doc__, file=sys.stderr)
+        return 2
+    try:
+        install(sys.argv[1])
+        return run(sys.argv[1], sys.argv[2:])
+    except subprocess.CalledProcessError:
+        sys.exit("The installation failed; the messages above say why.")
+    except KeyboardInterrupt:
+        return 130
+
+
+if __name__ == "__main__":
+    sys.exit(main())
