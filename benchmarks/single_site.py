@@ -35,7 +35,9 @@ def main() -> None:
     with ProcessPoolExecutor() as pool:
         for shots, repeats in [(30, 200), (100, 200), (500, 400), (10_000, 400)]:
             excess, covered = np.transpose(list(pool.map(partial(trial, exact, shots), range(repeats), chunksize=10)))
-            print(f"{shots:<8}{repeats:<10}{excess.mean():<14.2%}{np.quantile(excess, 0.95):<18.2%}{covered.mean():.1%}")
+            print(
+                f"{shots:<8}{repeats:<10}{excess.mean():<14.2%}{np.quantile(excess, 0.95):<18.2%}{covered.mean():.1%}"
+            )
 
 
 if __name__ == "__main__":

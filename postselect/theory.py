@@ -1,10 +1,30 @@
 """The paper's closed forms, with its misprints corrected and a detection efficiency added."""
 
-from postselect.models.single_site import (
-    memory_time,
-    steady_covariances,
-    steady_filters,
-    unconditional_covariances,
+from postselect.models.lattice import (
+    continuum_correlators,
+    continuum_filters,
+    continuum_memory_time,
+    correlation_length,
+    dispersion,
+    lattice_correlators,
+    lattice_filters,
+    mode_covariances,
+    spreading_speed,
 )
+from postselect.models.single_site import memory_time, steady_covariances, steady_filters, unconditional_covariances
 
-__all__ = ["memory_time", "steady_covariances", "steady_filters", "unconditional_covariances"]
+__all__ = [
+    "continuum_correlators",
+    "continuum_filters",
+    "continuum_memory_time",
+    "correlation_length",
+    "dispersion",
+    "lattice_correlators",
+    "lattice_filters",
+    "memory_time",
+    "mode_covariances",
+    "spreading_speed",
+    "steady_covariances",
+    "steady_filters",
+    "unconditional_covariances",
+]

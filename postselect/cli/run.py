@@ -34,7 +34,7 @@ def run(
 ) -> None:
     """Acquire shots on STATION, learn the filter, and postselect.
 
-    STATION is a QCoDeS station file, or the built-in oscillator.
+    STATION is a QCoDeS station file, or a built-in one: oscillator, lattice, spin, large-spin, circuit, bose-hubbard.
     """
     from postselect._checks import whole_number
     from postselect.analysis.filters.routes import check_method

@@ -5,6 +5,7 @@ Every matrix may carry leading axes, which hold independent systems (the normal 
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +22,17 @@ class SampledSystem:
     state_noise: Array  #: cov(w)
     record_noise: Array  #: cov(v)
     cross_noise: Array  #: cov(w, v)
+    #: Further joint covariances of (w, v) in the first interval, each with the factor that it shrinks by a step.
+    fading: tuple[tuple[float, Array], ...] = ()
+
+    def noise(self, index: int) -> tuple[Array, Array, Array]:
+        """cov(w), cov(v) and cov(w, v) in one interval."""
+        if not self.fading:
+            return self.state_noise, self.record_noise, self.cross_noise
+        size = self.transition.shape[-1]
+        more = np.sum([factor**index * joint for factor, joint in self.fading], axis=0)
+        state, record, cross = more[..., :size, :size], more[..., size:, size:], more[..., :size, size:]
+        return self.state_noise + state, self.record_noise + record, self.cross_noise + cross
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,12 @@ class LinearSystem:
     cross: Array
     mean: Array
     covariance: Array
+    #: Pairs (rate, D), each of which adds D exp(−rate t) to the diffusion.
+    fading: tuple[tuple[float, Array], ...] = ()
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "fading"}
 
     def sampled(self, dt: float) -> SampledSystem:
         """Discretise the state and the integrated record together, with no error from the step."""
@@ -50,7 +68,13 @@ class LinearSystem:
         noise[..., size:, :size] = self.cross.mT
         noise[..., size:, size:] = np.eye(channels)
         flow, spread = propagate(drift, noise, dt)
+        unit = np.append(np.ones(size), np.full(channels, 1 / dt))
+        fading = [
+            (math.exp(-rate * dt), np.outer(unit, unit) * _fading_spread(drift, np.pad(one, (0, channels)), rate, dt))
+            for rate, one in self.fading
+        ]
         return SampledSystem(
+            fading=tuple(fading),
             transition=flow[..., :size, :size],
             readout=flow[..., size:, :size] / dt,
             state_noise=spread[..., :size, :size],
@@ -61,7 +85,19 @@ class LinearSystem:
     def unconditional(self, time: float) -> tuple[Array, Array]:
         """Mean and covariance at `time`, averaged over all records."""
         flow, spread = propagate(self.drift, self.diffusion, time)
+        spread = spread + sum(_fading_spread(self.drift, one, rate, time) for rate, one in self.fading)
         return (flow @ self.mean[..., None])[..., 0], flow @ self.covariance @ flow.mT + spread
+
+
+def _fading_spread(drift: Array, noise: Array, rate: float, time: float) -> Array:
+    """The covariance that the noise D exp(−rate t) has built up by `time`."""
+    pieces = max(1, math.ceil(rate * time / 100))
+    flow, spread = propagate(drift + rate / 2 * np.eye(drift.shape[-1]), noise, time / pieces)
+    shrink = math.exp(-rate * time / pieces)
+    total = np.zeros_like(spread)
+    for piece in range(1, pieces + 1):
+        total = shrink * flow @ total @ flow.mT + shrink**piece * spread
+    return total
 
 
 def propagate(drift: Array, noise: Array, time: float) -> tuple[Array, Array]:

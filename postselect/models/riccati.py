@@ -24,13 +24,14 @@ def kalman_steps(sampled: SampledSystem, covariance: Array, samples: int) -> Ite
     """Follow the covariance from its start. Once it has settled, the same step object is yielded again."""
     flow, readout = sampled.transition, sampled.readout
     settled = False
-    for _ in range(samples):
+    for index in range(samples):
         if not settled:
+            state_noise, record_noise, cross_noise = sampled.noise(index)
             carried = flow @ covariance
-            innovation = readout @ covariance @ readout.mT + sampled.record_noise
-            overlap = carried @ readout.mT + sampled.cross_noise
+            innovation = readout @ covariance @ readout.mT + record_noise
+            overlap = carried @ readout.mT + cross_noise
             gain = overlap / innovation if innovation.shape[-1] == 1 else np.linalg.solve(innovation, overlap.mT).mT
-            updated = carried @ flow.mT + sampled.state_noise - gain @ overlap.mT
+            updated = carried @ flow.mT + state_noise - gain @ overlap.mT
             updated = (updated + updated.mT) / 2
             settled = np.abs(updated - covariance).max() <= 1e-14 * np.abs(updated).max()
             covariance = updated
@@ -57,9 +58,6 @@ def kalman_taps(system: LinearSystem, targets: Array, dt: float, samples: int) -
 
 def steady_state(system: LinearSystem, dt: float | None = None) -> Array:
     """The covariance that every trajectory reaches, for a continuous record or for samples `dt` apart."""
-    if system.drift.ndim > 2:
-        parts = zip(*vars(system).values(), strict=True)
-        return np.stack([steady_state(LinearSystem(*part), dt) for part in parts])
     try:
         if dt is None:
             unit = np.eye(len(system.readout))

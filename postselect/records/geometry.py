@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from postselect._typing import Array
 from postselect.errors import InputError
 
 
@@ -26,6 +27,11 @@ class Geometry:
             return "one site"
         kinds = ("an open chain", "a ring") if len(self.shape) == 1 else ("an open grid", "a torus")
         return f"{kinds[self.periodic]} of {' x '.join(map(str, self.shape))} sites"
+
+    def separation(self, first: Array, second: Array) -> Array:
+        """The site that lies as far from site 0 as `second` does from `first`, going round the ring or torus."""
+        pairs = zip(np.unravel_index(first, self.shape), np.unravel_index(second, self.shape), strict=True)
+        return np.asarray(np.ravel_multi_index([there - here for here, there in pairs], self.shape, mode="wrap"))
 
     def to_attrs(self) -> dict[str, Any]:
         return {"lattice_shape": np.array(self.shape, np.int64), "lattice_periodic": int(self.periodic)}

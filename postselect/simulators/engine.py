@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,11 @@ class Request:
     keep: frozenset[str] = frozenset()
     edges: tuple[int, ...] = ()
     step: float | None = None
+
+    @cached_property
+    def slots(self) -> dict[int, int]:
+        """For each kept edge, its place among them."""
+        return {edge: slot for slot, edge in enumerate(self.edges)}
 
     @property
     def duration(self) -> float:
@@ -44,8 +50,8 @@ class Engine(ABC):
     choices: dict[str, str | int | float] = field(init=False, default_factory=dict)
 
     @abstractmethod
-    def run_block(self, rng: np.random.Generator, angles: Array, out: dict[str, Array]) -> None:
-        """Fill `out` with one block of shots, which end in a measurement at `angles`."""
+    def run_block(self, rng: np.random.Generator, angles: Array, out: dict[str, Array], wanted: slice) -> None:
+        """Fill `out` with one block of shots, which end in a measurement at `angles`. Only `wanted` will be read."""
 
     def doubts(self, shots: dict[str, Array]) -> list[str]:
         """Sentences about what went wrong in these shots."""

@@ -52,11 +52,11 @@ class GaussianEngine(Engine):
         if kept:
             self.shared["covariances"] = np.stack([history[edge] for edge in request.edges])
 
-    def run_block(self, rng: np.random.Generator, angles: Array, out: dict[str, Array]) -> None:
+    def run_block(self, rng: np.random.Generator, angles: Array, out: dict[str, Array], wanted: slice) -> None:
         shots, sites, _ = out["record"].shape
         start = linear_system(self._model).mean
         mean = np.repeat(start[:, None], shots, axis=1)
-        slots = {edge: slot for slot, edge in enumerate(self.request.edges) if "means" in out}
+        slots = self.request.slots if "means" in out else {}
         record = np.empty((self.request.samples, sites, shots), np.float32)
         if 0 in slots:
             out["means"][:, slots[0]] = start

@@ -35,7 +35,7 @@ class IdealDigitizer(Digitizer):
     def __init__(self, name: str, model: str | Model = "oscillator", **kwargs: Any) -> None:
         self._model = system_class(model)() if isinstance(model, str) else model
         if not isinstance(self._model, System):
-            equations_of(self._model)
+            equations_of(self._model, 0)
         super().__init__(name, **kwargs)
         self._engine: Engine | None = None
         self._next_shot = 0
@@ -126,7 +126,8 @@ class IdealDigitizer(Digitizer):
     def _ready_engine(self) -> Engine:
         if self._engine is None:
             layout = self.layout()
-            self._engine = selection.build_engine(self._model, Request(layout.dt, layout.samples))
+            request = Request(layout.dt, layout.samples)
+            self._engine = selection.build_engine(equations_of(self._model, request.duration), request)
         return self._engine
 
 

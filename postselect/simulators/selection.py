@@ -1,9 +1,15 @@
 """Choosing the engine for a model."""
 
+from threadpoolctl import threadpool_limits
+
 from postselect._checks import positive_number
 from postselect.errors import InputError
-from postselect.models.systems import Model, System, equations_of
+from postselect.models.gaussian import GaussianModel
+from postselect.models.normal_modes import NormalModes
+from postselect.models.systems import Model, System
+from postselect.models.systems.base import Equations
 from postselect.simulators.engine import Engine, Request
+from postselect.simulators.evolution import require_states
 from postselect.simulators.gaussian import GaussianEngine
 
 
@@ -18,8 +24,20 @@ def count_samples(duration: float, dt: float) -> tuple[int, list[str]]:
     return samples, [f"duration {duration:g} is no multiple of dt {dt:g}: each shot lasts {samples * dt:g}."]
 
 
-def build_engine(model: Model, request: Request) -> Engine:
-    return GaussianEngine(equations_of(model, request.duration), request)
+def build_engine(equations: Equations, request: Request) -> Engine:
+    """The compiled engines load only when they are needed."""
+    if "states" in request.keep:
+        require_states(equations)
+    if isinstance(equations, GaussianModel):
+        return GaussianEngine(equations, request)
+    if isinstance(equations, NormalModes):
+        from postselect.simulators.normal_modes import NormalModeEngine
+
+        return NormalModeEngine(equations, request)
+    from postselect.simulators.hilbert import HilbertEngine
+
+    with threadpool_limits(1, user_api="blas"):  # The propagator's rounding must not depend on the cores.
+        return HilbertEngine(equations, request)
 
 
 def model_doubts(model: Model, request: Request) -> list[str]:

@@ -30,12 +30,12 @@ def make_shots(engine: Engine, seed: int, first: int, angles: Array, *, threads:
         start = block * size - first
         rows = slice(max(start, 0), min(start + size, count))
         if rows.stop - rows.start == size:
-            engine.run_block(rng, angles[rows], {name: array[rows] for name, array in shots.items()})
+            engine.run_block(rng, angles[rows], {name: array[rows] for name, array in shots.items()}, slice(0, size))
             return
         inside = slice(rows.start - start, rows.stop - start)
         padded, whole = np.full(size, angles[rows.start]), _allocate(engine, size)
         padded[inside] = angles[rows]
-        engine.run_block(rng, padded, whole)
+        engine.run_block(rng, padded, whole, inside)
         for name, array in shots.items():
             array[rows] = whole[name][inside]
 

@@ -6,23 +6,18 @@ from collections.abc import Iterable
 
 import numpy as np
 import numpy.typing as npt
-import xarray as xr
 
-from postselect._checks import whole_number
-from postselect._typing import Array
+from postselect._checks import positive_number, whole_number
+from postselect._resources import require_memory
 from postselect.errors import InputError, PostselectWarning
-from postselect.models.systems import Model, System, describe
+from postselect.models.systems import Model, System, describe, equations_of
 from postselect.records import schema
 from postselect.records.quadratures import shot_angles
 from postselect.simulators import selection
-from postselect.simulators.engine import Engine, Request
+from postselect.simulators.engine import Request
+from postselect.simulators.evolution import KEPT
 from postselect.simulators.shots import choose_seed, make_shots, require_room
 from postselect.simulators.trajectories import Trajectories
-
-_KEPT_DIMENSIONS = {
-    "means": ("operator",),
-    "covariances": ("operator", "operator2"),
-}
 
 
 def simulate(
@@ -35,6 +30,7 @@ def simulate(
     seed: int | None = None,
     keep: str | Iterable[str] = (),
     times: npt.ArrayLike | None = None,
+    step: float | None = None,
     threads: int | None = None,
 ) -> Trajectories:
     """Simulate quantum trajectories, each with its record and a sampled final measurement.
@@ -46,8 +42,9 @@ def simulate(
         dt: Sample interval. A sample is the mean of dI/dt over it.
         measure: The final quadrature: "x", "p", an angle in radians, or "all" to cycle through three.
         seed: Fixes every shot, whatever `shots` and `threads` are.
-        keep: Hidden quantities to return: "means" and "covariances".
+        keep: Hidden quantities to return: "means", "covariances", and in Hilbert space "states".
         times: When to keep them. The default is 0 and the end of every sample.
+        step: The longest time step in Hilbert space, in place of the engine's choice. Gaussian models need none.
         threads: The default is one a core.
 
     >>> import postselect as ps
@@ -60,12 +57,15 @@ def simulate(
     shots, seed = whole_number("shots", shots), choose_seed(seed)
     samples, notes = selection.count_samples(duration, dt)
     kept = frozenset([keep] if isinstance(keep, str) else keep)
-    if unknown := kept - set(_KEPT_DIMENSIONS):
-        raise InputError(f"keep takes {', '.join(_KEPT_DIMENSIONS)}; got {', '.join(sorted(unknown))}.")
+    if unknown := kept - set(KEPT):
+        raise InputError(f"keep takes {', '.join(KEPT)}; got {', '.join(sorted(unknown))}.")
     if times is not None and not kept:
         raise InputError("times says when to keep hidden quantities, but keep names none.")
-    request = Request(dt, samples, kept, _edges(times, dt, samples) if kept else ())
-    engine = selection.build_engine(model, request)
+    longest = None if step is None else positive_number("step", step)
+    request = Request(dt, samples, kept, _edges(times, dt, samples) if kept else (), longest)
+    equations = equations_of(model, request.duration)
+    require_memory(4 * shots * samples * model.geometry.sites, f"{shots} shots", "Ask for fewer shots.")
+    engine = selection.build_engine(equations, request)
     require_room(engine, shots)
     angles = shot_angles(selection.default_measure(model) if measure is None else measure, 0, shots)
     made = make_shots(engine, seed, 0, angles, threads=threads)
@@ -79,7 +79,7 @@ def simulate(
     if isinstance(model, System):
         run.attrs["nominal_model"] = json.dumps(describe(model))
     schema.add_warnings(run, notes)
-    return Trajectories(run, _hidden(engine, made, shots), engine.choices)
+    return Trajectories(run, equations, engine, made)
 
 
 def _edges(times: npt.ArrayLike | None, dt: float, samples: int) -> tuple[int, ...]:
@@ -91,16 +91,3 @@ def _edges(times: npt.ArrayLike | None, dt: float, samples: int) -> tuple[int, .
     if not (fits.all() and fits.size and np.all(np.diff(edges) > 0)):
         raise InputError(f"times must be rising multiples of dt ({dt:g}) from 0 to {samples * dt:g}.")
     return tuple(edges.astype(int).tolist())
-
-
-def _hidden(engine: Engine, made: dict[str, Array], shots: int) -> xr.Dataset:
-    arrays = made | {name: np.broadcast_to(one, (shots, *one.shape)) for name, one in engine.shared.items()}
-    request = engine.request
-    return xr.Dataset(
-        {name: (("shot", "time", *_KEPT_DIMENSIONS[name]), arrays[name]) for name in request.keep},
-        coords={
-            "time": [float(f"{edge * request.dt:.12g}") for edge in request.edges],
-            "operator": engine.operators,
-            "operator2": engine.operators,
-        },
-    )

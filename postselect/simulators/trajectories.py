@@ -1,41 +1,32 @@
 """What a simulation returns."""
 
-from collections.abc import Mapping
-
+import numpy as np
 import xarray as xr
 
-from postselect.errors import InputError
+from postselect._typing import Array
+from postselect.models.systems.base import Equations
+from postselect.simulators.engine import Engine
+from postselect.simulators.evolution import Evolution
 
 
-class Trajectories:
-    """Simulated shots: what an experimenter would see, and beside it the hidden truth.
+class Trajectories(Evolution):
+    """Simulated shots: what an experimenter would see, and beside it each shot's conditional state.
 
     Attributes:
         run: The dataset of records and outcomes. It holds nothing hidden.
         choices: The engine that ran, and the numerical settings that it chose.
     """
 
-    def __init__(self, run: xr.Dataset, hidden: xr.Dataset, choices: Mapping[str, str | int | float]) -> None:
+    def __init__(self, run: xr.Dataset, equations: Equations, engine: Engine, made: dict[str, Array]) -> None:
         self.run = run
-        self.choices = dict(choices)
-        self._hidden = hidden
+        self.choices = dict(engine.choices)
+        request, shots = engine.request, run.sizes["shot"]
+        arrays = made | {name: np.broadcast_to(one, (shots, *one.shape)) for name, one in engine.shared.items()}
+        times = [float(f"{edge * request.dt:.12g}") for edge in request.edges]
+        kept = {name: arrays[name] for name in sorted(request.keep)}
+        super().__init__(equations, kept, times, engine.operators if kept else (), ("shot", "time"))
 
     def __repr__(self) -> str:
         shots, sites, samples = self.run.record.shape
-        kept = ", ".join(sorted(map(str, self._hidden.data_vars))) or "nothing hidden"
+        kept = ", ".join(map(str, self._hidden.data_vars)) or "nothing hidden"
         return f"<Trajectories: {shots} shots, {sites} site(s), {samples} samples; kept {kept}; {self.choices}>"
-
-    @property
-    def means(self) -> xr.DataArray:
-        """Conditional means, with dimensions (shot, time, operator)."""
-        return self._kept("means")
-
-    @property
-    def covariances(self) -> xr.DataArray:
-        """Symmetrised conditional covariances, with dimensions (shot, time, operator, operator2)."""
-        return self._kept("covariances")
-
-    def _kept(self, name: str) -> xr.DataArray:
-        if name not in self._hidden:
-            raise InputError(f"The {name} were not kept. Pass keep={name!r} to simulate.")
-        return self._hidden[name]

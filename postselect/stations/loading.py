@@ -83,6 +83,8 @@ def _load(station: Station, file: Path) -> None:
     content = file.read_bytes()
     try:
         parsed = ruamel.yaml.YAML(typ="safe", pure=True).load(content)
+    except ruamel.yaml.reader.ReaderError as error:
+        raise InputError(f"{file} is not UTF-8 text, at byte {error.position}. Save it as UTF-8.") from None
     except ruamel.yaml.error.YAMLError as error:
         raise InputError(f"{file} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(parsed, dict) or not isinstance(parsed.get("instruments"), dict):

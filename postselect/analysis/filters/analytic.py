@@ -8,9 +8,9 @@ from postselect.analysis.filters.fitting import Fit, Options, fit_scale
 from postselect.analysis.filters.linear import LinearFilter, filter_from_taps
 from postselect.analysis.observations import Observations, Sampling
 from postselect.errors import InputError
-from postselect.models.gaussian import linear_system, outcome_rows
+from postselect.models.gaussian import GaussianModel, linear_system, outcome_rows
 from postselect.models.riccati import kalman_taps
-from postselect.models.systems import Model, equations_of, from_description
+from postselect.models.systems import Model, System, equations_of, from_description
 from postselect.records.schema import SAMPLES, json_attr
 
 
@@ -43,7 +43,10 @@ def fit(data: Observations, options: Options) -> Fit:
 
 def kalman_filter(model: Model, sampling: Sampling, samples: int, angles: Array) -> LinearFilter:
     """The filter at unit detector gain, for shots of exactly `samples` samples."""
-    equations = equations_of(model, samples * sampling.dt)
+    duration = samples * sampling.dt
+    equations = model._linear_equations(duration) if isinstance(model, System) else equations_of(model, duration)
+    if not isinstance(equations, GaussianModel):
+        raise InputError("The analytic filter needs a Gaussian model.")
     sites = sampling.geometry.sites
     if equations.geometry.sites != sites:
         raise InputError(f"The model's geometry is {equations.geometry}, but the data's is {sampling.geometry}.")

@@ -1,19 +1,26 @@
 """The named systems. A new one is a file in this folder and an entry in `SYSTEMS`."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from postselect.errors import InputError
+from postselect.models.gaussian import GaussianModel
+from postselect.models.quantum import QuantumModel
 from postselect.models.systems.base import Equations, System
+from postselect.models.systems.bose_hubbard import BoseHubbard
+from postselect.models.systems.circuit import Circuit
+from postselect.models.systems.lattice import Lattice
 from postselect.models.systems.oscillator import Oscillator
+from postselect.models.systems.spin import LargeSpin, Spin
 
 __all__ = ["SYSTEMS", "Model", "System", "describe", "equations_of", "from_description", "system_class"]
 
-SYSTEMS: dict[str, type[System]] = {system.name: system for system in (Oscillator,)}
+SYSTEMS: dict[str, type[System]] = {
+    system.name: system for system in (Oscillator, Lattice, Spin, LargeSpin, Circuit, BoseHubbard)
+}
 
 #: Whatever can be simulated, or can give an analytic filter.
-Model = System | Equations
+Model = System | GaussianModel | QuantumModel
 
 
 def system_class(name: object) -> type[System]:
@@ -33,9 +40,11 @@ def from_description(description: Mapping[str, Any]) -> System:
     return system_class(settings.pop("name", Oscillator.name))(**settings)
 
 
-def equations_of(model: Model, duration: float = math.inf) -> Equations:
+def equations_of(model: Model, duration: float) -> Equations:
     if isinstance(model, System):
         return model._equations(duration)
-    if not isinstance(model, Equations):
+    if isinstance(model, QuantumModel):
+        return model._operators
+    if not isinstance(model, GaussianModel):
         raise InputError(f"model must be a postselect model such as Oscillator(), got {type(model).__name__}.")
     return model

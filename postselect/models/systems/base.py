@@ -1,16 +1,22 @@
 """What the named systems share: validated settings, and a way to turn them into equations."""
 
+import math
 from abc import abstractmethod
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 import pydantic
 from pydantic import Field
 
 from postselect.errors import InputError
 from postselect.models.gaussian import GaussianModel
+from postselect.models.ladder import MOST_LEVELS, levels_for
+from postselect.models.linear import LinearSystem
+from postselect.models.normal_modes import NormalModes
+from postselect.models.quantum import Operators
 from postselect.records.geometry import Geometry
 
-Equations = GaussianModel
+Equations = GaussianModel | NormalModes | Operators
 
 
 def rate(title: str, **bounds: Any) -> Any:
@@ -22,6 +28,20 @@ Efficiency = Annotated[float, Field(title="Detection efficiency η", ge=0, le=1)
 MeasurementRate = Annotated[float, rate("Measurement rate Γ", ge=0)]
 Damping = Annotated[float, rate("Energy damping rate", ge=0)]
 BathOccupation = Annotated[float, Field(title="Thermal occupation of the bath", ge=0)]
+Levels = Annotated[int | None, Field(title="Levels kept; none to choose them", ge=3, le=MOST_LEVELS)]
+
+
+def cutoff(quadratic: LinearSystem, duration: float, occupied: float = 0.0, *, whole: float = math.inf) -> int:
+    """Levels enough for a shot, judged by how the model's quadratic part heats up. A spin has `whole` in all."""
+    times = np.linspace(0, duration, 9)
+    variance = max(np.linalg.eigvalsh(quadratic.unconditional(time)[1])[-1] for time in times)
+    levels = int(min(levels_for(math.sqrt(max(variance - 0.5, 0)), occupied), whole))
+    if levels > MOST_LEVELS:
+        raise InputError(
+            f"A shot of duration {duration:g} would need {levels} levels, and at most {MOST_LEVELS} are possible. "
+            "Shorten it, or lower gamma."
+        )
+    return levels
 
 
 class System(pydantic.BaseModel):
@@ -47,6 +67,10 @@ class System(pydantic.BaseModel):
     @abstractmethod
     def _equations(self, duration: float) -> Equations:
         """The equations, with any cutoff wide enough for a shot of `duration`."""
+
+    def _linear_equations(self, duration: float) -> Equations:
+        """Gaussian equations with the same first two moments, if there are any; else the equations themselves."""
+        return self._equations(duration)
 
     def _doubts(self, duration: float) -> list[str]:
         """Sentences about what these settings will not do in a shot of `duration`."""
