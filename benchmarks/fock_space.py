@@ -1,7 +1,7 @@
 """The Hilbert-space engine beside QuTiP and dynamiqs, on the paper's (|0> + |5>)/√2 with 100 levels up to t = 10.
 
 Every trajectory should end with v_x = 0.393076; the error is the largest miss. Each peer's solvers and steps are
-searched for the fastest setting that reaches 1e-2, which is then timed on all cores. Install the peers with the
+searched for the fastest setting that reaches 1e-2, on 128 shots and all cores. Install the peers with the
 extra `benchmarks`.
 """
 
@@ -17,17 +17,20 @@ import numpy as np
 import postselect as ps
 
 LEVELS, DURATION, V_X, TOLERANCE = 100, 10.0, 0.393076, 1e-2
-STEPS = (0.01, 0.005, 0.0025, 0.002, 0.001, 0.0005, 0.00025)
+STEPS = (0.01, 0.005, 0.004, 0.0025, 0.002, 0.001, 0.0005, 0.00025, 0.0001, 0.00005)
+PEER_SHOTS = 128
 LOWERING = np.diag(np.sqrt(np.arange(1, LEVELS)), 1)
 X, NUMBER = (LOWERING + LOWERING.T) / np.sqrt(2), np.diag(np.arange(LEVELS, dtype=float))
-START = np.isin(np.arange(LEVELS), (0, 5)) / np.sqrt(2)
+START = np.isin(np.arange(LEVELS), (0, 5)) / np.sqrt(2 + 0j)
 
 Solver = Callable[[int], np.ndarray]
 
 
-def product(shots: int, levels: int | None = LEVELS) -> np.ndarray:
+def product(shots: int, levels: int | None = LEVELS, dt: float = 0.05) -> np.ndarray:
     model = ps.Oscillator(initial="0+5", levels=levels)
-    return ps.simulate(model, shots=shots, seed=1, keep="covariances", times=[DURATION]).covariances.values[:, 0, 0, 0]
+    step = None if dt == 0.05 else dt
+    made = ps.simulate(model, shots=shots, dt=dt, step=step, seed=1, keep="covariances", times=[DURATION])
+    return made.covariances.values[:, 0, 0, 0]
 
 
 def variances(kets: np.ndarray) -> np.ndarray:
@@ -41,7 +44,7 @@ def with_qutip(method: str, step: float, shots: int) -> np.ndarray:
 
     options = {"method": method, "dt": step, "store_final_state": True, "keep_runs_results": True, "progress_bar": ""}
     options |= {"map": "parallel", "num_cpus": os.cpu_count()} if shots > 16 else {}
-    number, x = (qutip.Qobj(one).to("dia") for one in (NUMBER - LEVELS / 10 * np.eye(LEVELS), X))
+    number, x = (qutip.Qobj(one).to("dia") for one in (NUMBER, X))
     result = qutip.ssesolve(number, qutip.Qobj(START), [0, DURATION], [x], ntraj=shots, seeds=1, options=options)
     return variances(np.array([state.full().ravel() for state in result.runs_final_states]))
 
@@ -50,7 +53,7 @@ def with_dynamiqs(method: str, step: float, shots: int) -> np.ndarray:
     import dynamiqs
     import jax
 
-    number, x = (dynamiqs.asqarray(one, layout=dynamiqs.dia) for one in (NUMBER - LEVELS / 10 * np.eye(LEVELS), X))
+    number, x = (dynamiqs.asqarray(one + 0j, layout=dynamiqs.dia) for one in (NUMBER, X))
     keys = jax.random.split(jax.random.key(1), shots)
     solver = getattr(dynamiqs.method, method)(dt=step)
     result = dynamiqs.dssesolve(number, [x], START[:, None], (0.0, DURATION), keys, method=solver)
@@ -67,21 +70,19 @@ def timed(solve: Solver, shots: int, repeats: int = 1) -> tuple[float, np.ndarra
     return best, np.nan_to_num(misses, nan=np.inf)
 
 
-def fastest(peer: Callable[[str, float, int], np.ndarray], methods: list[str]) -> tuple[str, Solver]:
-    """For each method, the longest step that holds on 16 shots; then the fastest of those."""
-    found: dict[str, tuple[float, Solver]] = {}
+def fastest(peer: Callable[[str, float, int], np.ndarray], methods: list[str]) -> tuple[str, float, np.ndarray]:
+    """For each method, the longest step at which all of its shots reach the tolerance; then the fastest of those."""
+    found = []
     for method in methods:
         for step in STEPS:
             solve = partial(peer, method, step)
-            if timed(solve, 2)[1].max() <= TOLERANCE and timed(solve, 16)[1].max() <= TOLERANCE:
-                found[f"{method}, step {step}"] = timed(solve, 16)[0], solve
+            if all(timed(solve, shots)[1].max() <= TOLERANCE for shots in (2, 16, PEER_SHOTS)):
+                found.append((f"{method}, step {step}", *timed(solve, PEER_SHOTS)))
+                print(f"  {found[-1][0]}: {1e3 * found[-1][1]:.0f} ms a shot", flush=True)
                 break
         else:
-            print(f"  {method} misses {TOLERANCE} at every step down to {STEPS[-1]}")
-    for name, (seconds, _) in found.items():
-        print(f"  {name}: {1e3 * seconds:.0f} ms a shot in the search")
-    name = min(found, key=lambda name: found[name][0])
-    return name, found[name][1]
+            print(f"  {method} misses {TOLERANCE} at every step down to {STEPS[-1]}", flush=True)
+    return min(found, key=lambda entry: entry[1])
 
 
 def main() -> None:
@@ -89,8 +90,9 @@ def main() -> None:
     product(10)
     rows = [("postselect, 100 levels", 10_000, *timed(product, 10_000, 3))]
     rows.append(("postselect, its own cutoff", 10_000, *timed(partial(product, levels=None), 10_000, 3)))
+    rows.append(("postselect, 100 levels, step 0.1", 10_000, *timed(partial(product, dt=0.1), 10_000, 3)))
     peers = {
-        "qutip": (with_qutip, ["rouchon", "platen", "milstein", "pred_corr", "explicit1.5", "taylor1.5"]),
+        "qutip": (with_qutip, ["rouchon", "platen", "explicit1.5", "euler"]),
         "dynamiqs": (with_dynamiqs, ["Rouchon1", "EulerMaruyama"]),
     }
     for package, (peer, methods) in peers.items():
@@ -98,12 +100,14 @@ def main() -> None:
             print(f"{package} is not installed")
             continue
         print(f"Searching {package}'s settings")
-        name, solve = fastest(peer, methods)
-        rows.append((f"{package}, {name}", 128, *timed(solve, 128, 2)))
-    print(f"\n{'solver':<36}{'shots':>7}{'ms a shot':>11}{'ratio':>8}{'median error':>14}{'largest':>10}{'over 1e-3':>11}")
+        name, seconds, misses = fastest(peer, methods)
+        rows.append((f"{package}, {name}", PEER_SHOTS, seconds, misses))
+    print(
+        f"\n{'solver':<36}{'shots':>7}{'ms a shot':>11}{'ratio':>8}{'median error':>14}{'largest':>10}{'over 1e-3':>11}"
+    )
     for name, shots, seconds, misses in rows:
         errors = f"{np.median(misses):>14.1e}{misses.max():>10.1e}{(misses > 1e-3).sum():>11}"
-        print(f"{name:<36}{shots:>7}{1e3 * seconds:>11.3f}{seconds / rows[0][2]:>8.0f}{errors}")
+        print(f"{name:<36}{shots:>7}{1e3 * seconds:>11.3f}{seconds / rows[0][2]:>8.1f}{errors}")
 
 
 if __name__ == "__main__":

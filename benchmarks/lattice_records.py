@@ -23,7 +23,8 @@ def seconds(work: Callable[[], object]) -> float:
 def main() -> None:
     buffer = np.empty(SAMPLES, np.float32)
     drawing = seconds(partial(np.random.default_rng(0).standard_normal, out=buffer, dtype=np.float32))
-    print(f"NumPy: {1e9 * drawing / SAMPLES:.2f} ns a number\n\nsites   ns a sample   over NumPy   over 500 sites   error of C^P")
+    print(f"NumPy: {1e9 * drawing / SAMPLES:.2f} ns a number")
+    print("sites   ns a sample   over NumPy   over 500 sites   error of C^P")
     first = None
     for sites in (500, 5000):
         work = partial(ps.simulate, ps.Lattice(sites=sites), shots=SAMPLES // (200 * sites), seed=0)

@@ -86,13 +86,18 @@ def state(name: str, value: Any) -> Array:
     if array.ndim == 1 or (array.ndim == 2 and array.shape[1] == 1):
         if not array.any():
             raise InputError(f"{name} is the zero vector, which is no state.")
-        return array.ravel() / np.linalg.norm(array)
+        return _scaled(array.ravel(), np.linalg.norm(array))
     if array.ndim != 2:
         raise InputError(f"{name} must be a ket or a density matrix, got shape {array.shape}.")
     values = np.linalg.eigvalsh(hermitian(name, array))
     if not values.min() >= -1e-9 * values.max() or not values.max() > 0:
         raise InputError(f"{name} is no density matrix: its eigenvalues must be at least 0, and not all 0.")
-    return array / values.sum()
+    return _scaled(array, values.sum())
+
+
+def _scaled(array: Array, norm: Any) -> Array:
+    """A state that is normalised already stays the same to the last bit."""
+    return array if abs(norm - 1) < 1e-14 else array / norm
 
 
 def as_nested(array: Array) -> tuple[Any, ...]:

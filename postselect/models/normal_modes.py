@@ -27,22 +27,33 @@ class NormalModes:
     #: The modes as columns (site, mode), unless they are plane waves.
     shapes: Array | None = None
 
-    def solve(self, function: Callable[[LinearSystem], Array], duration: float) -> Array:
+    def solve(self, function: Callable[[LinearSystem], Array]) -> Array:
         """Apply `function`, which maps a batch of systems to an array with that batch first, to every mode.
 
-        Nothing that happens within `duration` can change faster with the frequency than exp(2i·frequency·duration),
-        so a very large lattice is solved at fewer frequencies and interpolated, to about 1e-9.
+        A large lattice is solved at ever more of its frequencies, until those predict the next ones to 1e-7. The
+        rest is interpolated.
         """
         distinct, index = np.unique(self.frequencies.round(13), return_inverse=True)
-        count = 200 + math.ceil(40 * duration * np.ptp(distinct))
-        nodes = distinct if len(distinct) <= 2 * count else np.linspace(distinct[0], distinct[-1], count)
-        site = self.site
-        batch: dict[str, Any] = {name: np.broadcast_to(value, (len(nodes), *value.shape)) for name, value in site.arrays.items()}
-        batch["drift"] = site.drift + nodes[:, None, None] * np.array([[0.0, 1.0], [-1.0, 0.0]])
-        values = function(replace(site, **batch))
-        if nodes is not distinct:
-            values = scipy.interpolate.make_interp_spline(nodes, values, k=5)(distinct).astype(values.dtype)
+        stride = 2 ** max(0, int(math.log2(len(distinct) / 128)))
+        known = np.union1d(np.arange(0, len(distinct), stride), [len(distinct) - 1])
+        values, settled = function(self._batch(distinct[known])), False
+        while stride > 1:
+            spline = scipy.interpolate.make_interp_spline(distinct[known], values, k=5)
+            if settled:
+                return spline(distinct)[index]
+            stride //= 2
+            between = np.setdiff1d(np.arange(0, len(distinct), stride), known)
+            exact = function(self._batch(distinct[between]))
+            settled = np.abs(spline(distinct[between]) - exact).max() <= 1e-7 * np.abs(exact).max()
+            known, order = np.unique(np.append(known, between), return_index=True)
+            values = np.concatenate([values, exact])[order]
         return values[index]
+
+    def _batch(self, frequencies: Array) -> LinearSystem:
+        site, count = self.site, len(frequencies)
+        batch: dict[str, Any] = {name: np.broadcast_to(one, (count, *one.shape)) for name, one in site.arrays.items()}
+        batch["drift"] = site.drift + frequencies[:, None, None] * np.array([[0.0, 1.0], [-1.0, 0.0]])
+        return replace(site, **batch)
 
     def to_sites(self, amplitudes: Array) -> Array:
         """A unitary map from the last axis of modes to one of sites. It may overwrite its complex argument."""

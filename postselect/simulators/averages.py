@@ -46,7 +46,7 @@ def unconditional(model: Model, times: npt.ArrayLike) -> Evolution:
 def _gaussian_moments(equations: GaussianModel | NormalModes, time: float) -> tuple[Array, Array]:
     if isinstance(equations, GaussianModel):
         return linear_system(equations).unconditional(time)
-    covariance = equations.covariance(equations.solve(lambda batch: batch.unconditional(time)[1], time))
+    covariance = equations.covariance(equations.solve(lambda batch: batch.unconditional(time)[1]))
     return np.zeros(len(covariance)), covariance
 
 

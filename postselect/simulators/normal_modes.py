@@ -13,8 +13,9 @@ from postselect.models.normal_modes import NormalModes
 from postselect.models.riccati import kalman_steps
 from postselect.simulators.engine import Engine, Request, fill_by_angle
 
-#: A stretch of two shots that has this many samples fits the cache.
-_STRETCH_SAMPLES = 2**17
+_STRETCH_SAMPLES = 2**16
+#: Records are turned to (site, time) this many samples at a time: short pieces are slow to write.
+_LONGEST_WRITE = 256
 
 
 class NormalModeEngine(Engine):
@@ -28,7 +29,7 @@ class NormalModeEngine(Engine):
         sites, samples = model.geometry.sites, request.samples
         kept = request.edges if "covariances" in request.keep else ()
         require_memory(
-            40 * sites * samples + 32 * sites**2 * (len(kept) + 2 * bool(kept)),
+            64 * sites * samples + 32 * sites**2 * (len(kept) + 2 * bool(kept)),
             f"The covariances of {sites} sites over {samples} samples",
             "Use fewer sites, samples or kept times.",
         )
@@ -49,7 +50,7 @@ class NormalModeEngine(Engine):
                     covariances[edge] = step.covariance
             return np.hstack(columns + [covariances[edge].reshape(-1, 4) for edge in (samples, *kept)])
 
-        flow, gains, covariances = np.split(model.solve(tabulate, request.duration), [6, 6 + 3 * samples], axis=1)
+        flow, gains, covariances = np.split(model.solve(tabulate), [6, 6 + 3 * samples], axis=1)
         self._flow = np.ascontiguousarray(flow.T, np.float32)
         self._gains = np.ascontiguousarray(gains.T, np.float32).reshape(samples, 3, sites)
         self._final, *history = covariances.reshape(sites, -1, 2, 2).transpose(1, 0, 2, 3).copy()
@@ -58,25 +59,32 @@ class NormalModeEngine(Engine):
 
     def run_block(self, rng: np.random.Generator, angles: Array, out: dict[str, Array], wanted: slice) -> None:
         shots, sites, samples = out["record"].shape
-        length = min(samples, max(16, _STRETCH_SAMPLES // sites))
-        slots = self.request.slots if "means" in out else {}
-        # (pair, x or p, real or imaginary, mode)
-        means = np.zeros((shots // 2, 2, 2, sites), np.float32)
-        history = np.empty((length if slots else 0, *means.shape[1:]), np.float32)
-        field = np.empty((length, sites), np.complex64)
-        if 0 in slots:
-            out["means"][:, slots[0]] = 0
-        for start in range(0, samples, length):
-            gains = self._gains[start : start + length]
-            for pair, mean in enumerate(means):
-                both = slice(2 * pair, 2 * pair + 2)
-                part = field[: len(gains)]
-                _advance(self._flow, gains, *_normal_pairs(rng, part.shape), mean, part.view(np.float32), history)
-                _unpair(self._model.to_sites(part), out["record"][both], start)
-                for edge in slots.keys() & range(start + 1, start + len(gains) + 1) if slots else ():
-                    out["means"][both, slots[edge]] = self._in_sites(history[None, edge - start - 1]).reshape(2, -1)
+        if "means" in out and 0 in self.request.slots:
+            out["means"][:, 0] = 0
+        means = np.zeros((shots // 2, 2, 2, sites), np.float32)  # (pair, x or p, real or imaginary, mode)
+        buffer = np.empty((min(samples, _LONGEST_WRITE), sites), np.complex64)
+        for pair, mean in enumerate(means):
+            both = {name: array[2 * pair : 2 * pair + 2] for name, array in out.items()}
+            for start in range(0, samples, len(buffer)):
+                field = buffer[: samples - start]
+                self._fill(rng, field, start, mean, both.get("means"))
+                _unpair(field, both["record"], start)
         noise = rng.standard_normal(means[:, 0].shape)
         fill_by_angle(out["outcome"], angles, lambda angle: self._measure(angle, means, noise))
+
+    def _fill(self, rng: np.random.Generator, field: Array, start: int, mean: Array, kept: Array | None) -> None:
+        """Make a pair's samples (time, site) from sample `start` on, in stretches that fit the cache."""
+        length = max(1, _STRETCH_SAMPLES // field.shape[1])
+        history = np.empty((0 if kept is None else min(length, len(field)), *mean.shape), np.float32)
+        for offset in range(0, len(field), length):
+            part, first = field[offset : offset + length], start + offset
+            gains = self._gains[first : first + len(part)]
+            _advance(self._flow, gains, *_normal_pairs(rng, part.shape), mean, part.view(np.float32), history)
+            if not np.may_share_memory(in_sites := self._model.to_sites(part), part):
+                part[:] = in_sites
+            if kept is not None:
+                for edge in self.request.slots.keys() & range(first + 1, first + len(part) + 1):
+                    kept[:, self.request.slots[edge]] = self._in_sites(history[None, edge - first - 1]).reshape(2, -1)
 
     def _measure(self, angle: float, means: Array, noise: Array) -> Array:
         row = np.array([math.cos(angle), math.sin(angle)])

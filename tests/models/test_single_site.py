@@ -18,7 +18,7 @@ STEADY = [
 
 
 def system(**settings):
-    return linear_system(equations_of(ps.Oscillator(**settings)))
+    return linear_system(equations_of(ps.Oscillator(**settings), 0))
 
 
 @pytest.mark.parametrize(("h0", "efficiency", "expected"), STEADY)
