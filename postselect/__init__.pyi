@@ -3,10 +3,15 @@ from .analysis.binning import Binning as Binning
 from .analysis.correlations import correlators as correlators
 from .analysis.estimates import Estimate as Estimate
 from .analysis.filters.base import Filter as Filter
+from .analysis.filters.comparison import Score as Score
 from .analysis.filters.saved import load_filter as load_filter
+from .analysis.pair_binning import PairBinning as PairBinning
 from .analysis.pipeline import analyze as analyze
+from .analysis.pipeline import compare as compare
 from .analysis.pipeline import design as design
 from .analysis.result import Result as Result
+from .analysis.selection import Selection as Selection
+from .analysis.state import GaussianState as GaussianState
 from .analysis.traces.result import TraceResult as TraceResult
 from .errors import InputError as InputError
 from .errors import PostselectWarning as PostselectWarning

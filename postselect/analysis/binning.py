@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
+from postselect.analysis.blocks import LEAST_SHOTS
 from postselect.analysis.estimates import Estimate, mean_of
+from postselect.analysis.residuals import Residuals
 from postselect.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,14 +32,6 @@ def within_bins(index: Array, first: Array, second: Array) -> Array:
     return one * other * count / np.where(count > 1, count - 1, np.nan)
 
 
-def mean_over_bins(terms: Array) -> Estimate:
-    """Average the bins, each weighted by its shots."""
-    shared = terms[~np.isnan(terms)]
-    if len(shared) < 2:
-        raise InputError("There are too many bins: no two shots share one.")
-    return mean_of(shared)
-
-
 def bin_means(index: Array, values: Array, bins: int) -> tuple[Array, Array]:
     """The mean of `values` in each bin and its error; NaN where a bin has too few shots."""
     count = np.bincount(index, minlength=bins)
@@ -51,39 +45,64 @@ def bin_ladder(most: float) -> list[int]:
     return [bins for bins in _LADDER if bins <= max(most, 1)]
 
 
+class Points:
+    """The estimators and outcomes to bin: one site's in each shot, or with few shots those of every site."""
+
+    def __init__(self, residuals: Residuals, site: int) -> None:
+        self._residuals, self.site = residuals, site
+        self.name = residuals.data.name_of(residuals.setting)
+        geometry = residuals.blocks.geometry
+        self._pooled = len(residuals.shots) < LEAST_SHOTS
+        back = geometry.separation(np.array(site), np.array(0))
+        sites = geometry.separation(back, np.arange(geometry.sites)) if self._pooled else np.array([site])
+        chosen = np.ix_(residuals.shots, sites)
+        self.estimator, self.outcome = residuals.fit.held_out[chosen].ravel(), residuals.data.outcome[chosen].ravel()
+
+    def average(self, terms: Array) -> Estimate:
+        """Average the bins, each weighted by its points. Points alone in their bins are left out."""
+        shared = ~np.isnan(terms)
+        if shared.sum() < 2:
+            raise InputError("There are too many bins: no two shots share one.")
+        if not self._pooled:
+            return mean_of(terms[shared])
+        filled = np.where(shared, terms, terms[shared].mean())
+        return mean_of(self._residuals.blocks.means(filled.reshape(len(self._residuals.shots), -1)))
+
+    def select(self, chosen: Array) -> xr.Dataset:
+        if self._pooled:
+            raise InputError("With so few shots the bins hold sites, not shots, so a bin is no run.")
+        return select_shots(self._residuals.data.run, self._residuals.shots[chosen])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Binning:
     """Shots in equal bins of one site's estimator. Made by `Result.binned`."""
 
-    _run: xr.Dataset
-    _shots: Array
-    _estimator: Array
-    _outcome: Array
+    _points: Points
     _bins: int
-    _name: str
 
     def __repr__(self) -> str:
-        return f"<Binning: {len(self._shots)} shots in {self._bins} bins; variance of {self._name} {self.variance}>"
+        return f"<Binning: {self._bins} bins; variance of {self._points.name} {self.variance}>"
 
     @cached_property
     def _assignment(self) -> tuple[Array, Array]:
-        return assign_bins(self._estimator, self._bins)
+        return assign_bins(self._points.estimator, self._bins)
 
     @cached_property
     def _terms(self) -> Array:
-        return within_bins(self._assignment[1], self._outcome, self._outcome)
+        return within_bins(self._assignment[1], self._points.outcome, self._points.outcome)
 
     @property
     def variance(self) -> Estimate:
         """The variance within bins, averaged with their shots as weights. The bins add about width²/12."""
-        return mean_over_bins(self._terms)
+        return self._points.average(self._terms)
 
     @cached_property
     def table(self) -> xr.Dataset:
         """For each bin: its edges, its number of shots, and the outcome's mean and variance with errors."""
         edges, index = self._assignment
         count = np.bincount(index, minlength=self._bins)
-        mean, mean_error = bin_means(index, self._outcome, self._bins)
+        mean, mean_error = bin_means(index, self._points.outcome, self._bins)
         variance, scatter = bin_means(index, self._terms, self._bins)
         # A few shots understate their own scatter; a Gaussian's is the floor.
         gaussian = variance * np.sqrt(2 / np.maximum(count - 1, 1))
@@ -103,7 +122,7 @@ class Binning:
         """The postselected run: the shots in one bin, counted from 0, under their original numbers."""
         if index not in range(self._bins):
             raise InputError(f"index must be a bin from 0 to {self._bins - 1}, got {index!r}.")
-        return select_shots(self._run, self._shots[self._assignment[1] == index])
+        return self._points.select(self._assignment[1] == index)
 
     def plot(self) -> "Figure":
         """Draw the number of shots and the variance in each bin."""

@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
+from postselect.analysis.blocks import LEAST_SHOTS, LEAST_SITES
 from postselect.errors import InputError
 from postselect.records import schema
 from postselect.records.geometry import Geometry
 from postselect.records.quadratures import quadrature_name
 
-#: Below this, the error of a variance is itself too uncertain to quote.
-LEAST_SHOTS = 30
 FOLDS = 10
+#: With fewer shots a setting, slabs of the lattice are held out in place of shots.
+_SHOTS_FOR_FOLDS = 4
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Observations:
     outcome: Array  #: (shot, site)
     angles: Array  #: (setting, site), NaN where the run does not say
     setting: Array  #: (shot)
-    fold: Array  #: (shot, 1): the part of the data that is held out together
+    fold: Array  #: (shot, 1) or (shot, site): the part of the data that is held out together
     folds: int
 
     @classmethod
@@ -50,14 +51,23 @@ class Observations:
         outcome = run.outcome.values.astype(float)
         angles, setting = settings_of(run)
         counts = np.bincount(setting)
-        require_shots(int(counts.min()), len(counts))
+        geometry, fewest = sampling.geometry, int(counts.min())
+        require_shots(fewest, len(counts), geometry)
+        if geometry.periodic and np.any(np.ptp(angles, axis=1) > 1e-6):
+            geometry = Geometry(geometry.shape)  # Sites that end in different quadratures are not alike.
+            sampling = Sampling(sampling.dt, sampling.time_units, geometry)
+            require_shots(fewest, len(counts), geometry)
+        folds = FOLDS if fewest < _SHOTS_FOR_FOLDS else min(FOLDS, fewest)
         fold = np.empty((len(setting), 1), np.int8)
         for index, count in enumerate(counts):
-            fold[setting == index, 0] = np.arange(count) % FOLDS
-            flat = np.flatnonzero(np.ptp(outcome[setting == index], axis=0) == 0)
+            fold[setting == index, 0] = np.arange(count) % folds
+            flat = np.flatnonzero(np.ptp(outcome[setting == index], axis=0 if count >= LEAST_SHOTS else None) == 0)
             if flat.size:
                 raise InputError(f"outcome is the same in every shot at site {flat[0]}: it has no variance.")
-        return cls(run, sampling, outcome, angles, setting, fold, FOLDS)
+        if fewest < _SHOTS_FOR_FOLDS:
+            place = np.indices(geometry.shape)[np.argmax(geometry.shape)].ravel()
+            fold = np.broadcast_to(place * folds // max(geometry.shape), outcome.shape)
+        return cls(run, sampling, outcome, angles, setting, fold, folds)
 
     @property
     def samples(self) -> int:
@@ -71,11 +81,12 @@ class Observations:
         return names.pop() if len(names) == 1 else f"pattern {setting + 1}"
 
 
-def require_shots(fewest: int, settings: int = 1) -> None:
+def require_shots(fewest: int, settings: int, geometry: Geometry) -> None:
     """Refuse a run whose rarest setting has too few shots."""
-    if fewest < LEAST_SHOTS:
+    if fewest < LEAST_SHOTS and not (geometry.periodic and fewest * geometry.sites >= LEAST_SITES):
+        hint = f" A uniform lattice (--periodic) needs only {LEAST_SITES} sites in all shots." * (geometry.sites > 1)
         each = f" for each of the {settings} final angles, and the rarest has" if settings > 1 else ", and got"
-        raise InputError(f"Too few shots: a variance with an error bar needs {LEAST_SHOTS}{each} {fewest}.")
+        raise InputError(f"Too few shots: a variance with an error bar needs {LEAST_SHOTS}{each} {fewest}.{hint}")
 
 
 def settings_of(run: xr.Dataset) -> tuple[Array, Array]:

@@ -1,24 +1,30 @@
-"""The two entry points of the analysis: `analyze` and `design`."""
+"""The entry points of the analysis: `analyze`, `design` and `compare`."""
 
 import os
 import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from postselect._typing import PathLike
-from postselect.analysis.filters import analytic, saved
+from postselect.analysis.filters import auto, saved
 from postselect.analysis.filters.base import Filter
-from postselect.analysis.filters.comparison import cost_of, rank
-from postselect.analysis.filters.fitting import Options
-from postselect.analysis.filters.routes import ROUTES, check_method
+from postselect.analysis.filters.comparison import Score, cost_of, rank
+from postselect.analysis.filters.fitting import Fit, Options
+from postselect.analysis.filters.routes import check_method, fit_route
+from postselect.analysis.filters.stated import Stated
 from postselect.analysis.observations import Observations
-from postselect.analysis.result import Result
+from postselect.analysis.result import Result, check_block
 from postselect.analysis.traces.result import TraceResult, analyze_trace
 from postselect.errors import InputError, PostselectWarning
 from postselect.models.systems import Model
 from postselect.records.readers import read
 from postselect.records.schema import check_run
+
+#: A station's own model is compared with the learned filter only up to this many sites in all shots.
+_MOST_COMPARED = 3_000_000
 
 
 def analyze(
@@ -27,6 +33,9 @@ def analyze(
     method: str = "auto",
     filter: Filter | PathLike | None = None,
     model: Model | None = None,
+    fit: str | Iterable[str] = (),
+    regressor: Any = None,
+    block: int | None = None,
 ) -> Result | TraceResult:
     """Learn the filter from a run, and postselect.
 
@@ -35,51 +44,109 @@ def analyze(
 
     Args:
         run: A run, or a file that `read` needs no options for.
-        method: The route to the filter. "auto" never uses a model.
+        method: The route to the filter: "wiener", "record" or "nonlinear", which learn it; "analytic", "regression"
+            or "quantum", which need a model; or "auto" for the best of those that learn.
         filter: A filter, or its file, to use in place of a new one.
-        model: The model for the analytic filter. The default is the one in the station's settings.
+        model: The model. The default is the one in the station's settings.
+        fit: For "quantum": the model's settings to fit to the records.
+        regressor: For "nonlinear": any object with scikit-learn's `fit` and `predict`, in place of the network.
+        block: Report the entanglement of this many sites, from site 0. It needs three final quadratures.
 
     >>> import postselect as ps
     >>> result = analyze(ps.simulate(ps.Oscillator(h0=1), shots=2000, seed=0).run)
     >>> abs(result.conditional_variance.value - 0.3932) < 3 * result.conditional_variance.error
     True
     """
-    if isinstance(run, str | os.PathLike):
-        run = read(run)
-    check_run(run)
-    check_method(method)
+    run, options = _checked(run), checked_options([method], model, fit, regressor)
     if filter is not None and method != "auto":
         raise InputError("Give a filter or a method, not both.")
     given = filter if filter is None or isinstance(filter, Filter) else saved.load_filter(filter)
     # The matrices are small, and BLAS threads would spend longer meeting than working.
     with threadpool_limits(1, user_api="blas"):
-        if "outcome" not in run:
+        if "outcome" not in run and block is None:
             return analyze_trace(run, method, given)
-        return _analyze_outcomes(Observations.of(run), method, given, Options(model))
+        data = Observations.of(run)
+        check_block(block, data.angles, len(data.outcome))
+        fits, reason = _fits(data, method, given, options)
+        fits += _reference(data, options) if given is None and method != "analytic" else []
+        return Result(data, fits, reason, block)
 
 
-def design(run: xr.Dataset | PathLike, *, method: str = "auto", model: Model | None = None) -> Filter:
+def design(
+    run: xr.Dataset | PathLike,
+    *,
+    method: str = "auto",
+    model: Model | None = None,
+    fit: str | Iterable[str] = (),
+    regressor: Any = None,
+) -> Filter:
     """Design a filter on a run, to save or to apply to others. The arguments are those of `analyze`."""
-    result = analyze(run, method=method, model=model)
+    result = analyze(run, method=method, model=model, fit=fit, regressor=regressor)
     for note in result.warnings:
         warnings.warn(note, PostselectWarning, stacklevel=2)
     return result.filter
 
 
-def _analyze_outcomes(data: Observations, method: str, given: Filter | None, options: Options) -> Result:
+def compare(
+    run: xr.Dataset | PathLike,
+    filters: Iterable[str] | Mapping[str, str | Filter],
+    *,
+    model: Model | None = None,
+    fit: str | Iterable[str] = (),
+    regressor: Any = None,
+) -> list[Score]:
+    """Rank filters by the paper's cost on held-out shots, best first.
+
+    `filters` lists methods, or maps your own names to methods and filters. A given filter should have been designed
+    on other shots. The other arguments are those of `analyze`.
+    """
+    listed = [filters] if isinstance(filters, str) else filters
+    named = dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
+    if not named or not all(isinstance(name, str) for name in named):
+        raise InputError("filters must list some methods, or map names to methods and filters.")
+    options = checked_options([one for one in named.values() if not isinstance(one, Filter)], model, fit, regressor)
+    data, costs = Observations.of(_checked(run)), {}
+    with threadpool_limits(1, user_api="blas"):
+        for name, one in named.items():
+            method, given = ("auto", one) if isinstance(one, Filter) else (one, None)
+            found = _fits(data, method, given, options)[0][0]
+            costs[name] = cost_of(data, found)
+            for note in found.warnings:
+                warnings.warn(f"{name}: {note}", PostselectWarning, stacklevel=2)
+    return rank(costs)
+
+
+def _checked(run: xr.Dataset | PathLike) -> xr.Dataset:
+    run = read(run) if isinstance(run, str | os.PathLike) else run
+    check_run(run)
+    return run
+
+
+def checked_options(methods: list[str], model: Model | None, fit: str | Iterable[str], regressor: Any) -> Options:
+    for method in methods:
+        check_method(method)
+    options = Options(model, (fit,) if isinstance(fit, str) else tuple(fit), regressor)
+    for name, given, method in (("fit", options.fit, "quantum"), ("regressor", regressor is not None, "nonlinear")):
+        if given and method not in methods:
+            raise InputError(f"{name} applies to the method {method} alone.")
+    return options
+
+
+def _fits(data: Observations, method: str, given: Filter | None, options: Options) -> tuple[list[Fit], str]:
     if given is not None:
-        fit = saved.fit(data, given)
-        return Result(data, fit, rank({"saved": cost_of(data, fit)}), [])
-    fit = ROUTES["wiener" if method == "auto" else method](data, options)
-    costs = {fit.filter.method: cost_of(data, fit)}
-    others = []
-    if "analytic" not in costs and (options.model is not None or "nominal_model" in data.run.attrs):
-        try:
-            reference = analytic.fit(data, options)
-            costs["analytic"] = cost_of(data, reference)
-            others.append(reference.filter)
-        except InputError:
-            # A station's model may have no analytic filter. One that the user passed must be usable.
-            if options.model is not None:
-                raise
-    return Result(data, fit, rank(costs), others)
+        return [saved.fit(data, given)], "The filter was given."
+    if method == "auto":
+        return auto.candidates(data, options)
+    return [fit_route(method, data, options)], f"The {method} filter was asked for."
+
+
+def _reference(data: Observations, options: Options) -> list[Fit]:
+    """The analytic filter, for comparison only, if the model has one."""
+    if options.model is not None:
+        Stated.of(data, options, "analytic")  # A model that the user passed must fit the data.
+    if options.model is None and ("nominal_model" not in data.run.attrs or data.outcome.size > _MOST_COMPARED):
+        return []
+    try:
+        return [fit_route("analytic", data, options)]
+    except InputError:
+        return []

@@ -1,18 +1,29 @@
 """The result of postselecting a run with outcomes."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from postselect._checks import whole_number
-from postselect.analysis.binning import Binning, bin_ladder
+from postselect._typing import Array
+from postselect.analysis import profiles
+from postselect.analysis.binning import Binning, Points, bin_ladder
+from postselect.analysis.blocks import LEAST_SHOTS
+from postselect.analysis.covariances import chosen_sites, covariance_of
 from postselect.analysis.estimates import Estimate
 from postselect.analysis.filters.base import Filter
-from postselect.analysis.filters.comparison import Score
+from postselect.analysis.filters.comparison import Score, cost_of, rank
 from postselect.analysis.filters.fitting import Fit
+from postselect.analysis.memory import memory_time
 from postselect.analysis.observations import Observations
+from postselect.analysis.pair_binning import PairBinning
 from postselect.analysis.presentation import Presentable
+from postselect.analysis.residuals import Residuals, Sample
+from postselect.analysis.selection import Selection, select
+from postselect.analysis.state import GaussianState, determines_state
 from postselect.analysis.variances import Variances, variances_of
 from postselect.errors import InputError
 from postselect.records.schema import run_warnings
@@ -20,32 +31,52 @@ from postselect.records.schema import run_warnings
 if TYPE_CHECKING:
     from postselect.analysis.display.content import Content
 
+_NEEDS_ALL = f"needs three final quadratures (--measure all) and {LEAST_SHOTS} shots of each."
+
+
+def check_block(block: int | None, angles: Array, shots: int) -> None:
+    """Refuse a block that these settings (setting, site) cannot give the entropy of."""
+    if block is not None:
+        chosen_sites(whole_number("block", block), angles.shape[1])
+        if not determines_state(angles) or shots < LEAST_SHOTS * len(angles):
+            raise InputError(f"The entropy of a block {_NEEDS_ALL}")
+
 
 class Result(Presentable):
     """What postselection recovers from a run. Made by `analyze`.
 
+    Where a method takes a `quadrature`, the default is the first of `quadratures`.
+
     Attributes:
         run: The run that was analysed.
         shots: Its number of shots.
-        filter: The filter, designed on all shots.
+        filter: The filter, designed on the whole run.
+        reason: Why that filter was used.
         quadratures: The variances of each measured quadrature, by name. The first is the headline.
         comparison: The filters that were tried, best first.
         warnings: Reasons to doubt the numbers.
     """
 
-    def __init__(self, data: Observations, fit: Fit, comparison: list[Score], others: list[Filter]) -> None:
-        self._data, self._fit = data, fit
-        self._filters = {one.method: one for one in (fit.filter, *others)}
+    def __init__(self, data: Observations, fits: list[Fit], reason: str, block: int | None) -> None:
+        self._data, self._fit, self._block = data, fits[0], block
+        self._filters = {one.filter.method: one.filter for one in fits}
+        self._settings = [Residuals(data, self._fit, setting) for setting in range(len(data.angles))]
+        self._profiles: dict[tuple[int, str], Sample] = {}
         self.run: xr.Dataset = data.run
         self.shots: int = len(data.outcome)
-        self.filter: Filter = fit.filter
-        self.comparison = comparison
+        self.filter: Filter = self._fit.filter
+        self.reason = reason
+        self.comparison: list[Score] = rank({one.filter.method: cost_of(data, one) for one in fits})
         self.quadratures: dict[str, Variances] = {}
-        self.warnings: list[str] = [*run_warnings(data.run), *fit.warnings]
-        for setting in range(len(data.angles)):
-            self.quadratures[data.name_of(setting)], notes = variances_of(data, fit, setting)
+        self.warnings: list[str] = [*run_warnings(data.run), *self._fit.warnings]
+        for residuals in self._settings:
+            self.quadratures[data.name_of(residuals.setting)], notes = variances_of(residuals)
             self.warnings += notes
         self._headline = next(iter(self.quadratures.values()))
+        enough = min(one.shots for one in self.quadratures.values()) >= LEAST_SHOTS
+        self._state = GaussianState(self._settings) if enough and determines_state(data.angles) else None
+        if self._state is not None:
+            self.warnings += self._state.doubts(block)
 
     @property
     def conditional_variance(self) -> Estimate:
@@ -64,32 +95,92 @@ class Result(Presentable):
 
     @property
     def estimator(self) -> xr.DataArray:
-        """Each shot's estimator (shot, site), from a filter that never saw that shot's outcome."""
+        """Each shot's estimator (shot, site), from a filter that never saw that outcome."""
         return xr.DataArray(self._fit.held_out, dims=("shot", "site"), name="estimator")
 
+    @property
+    def state(self) -> GaussianState:
+        """The full conditional covariance, with purity, squeezing and entanglement."""
+        if self._state is None:
+            raise InputError(f"The full covariance {_NEEDS_ALL}")
+        return self._state
+
+    @cached_property
+    def memory_time(self) -> Estimate | None:
+        """The decay time of the filter's slowest part; None unless it is a learned, damped oscillation."""
+        return memory_time(self._fit) if self._settings[0].predicts else None
+
+    def correlator(self, quadrature: str | None = None, *, form: str = "conditional") -> xr.Dataset:
+        """`value` and `error` against `distance`, averaged over all pairs of sites that far apart along an axis.
+
+        The "conditional" form is the paper's C(r), free of bins. "estimators" is the same as products of outcomes
+        less products of estimators, which is noisier. "unconditional" has no postselection.
+        """
+        sample = self._profile(quadrature, form)
+        variables = {"value": ("distance", sample.value), "error": ("distance", sample.error)}
+        return xr.Dataset(variables, coords={"distance": np.arange(len(sample.value))})
+
+    def covariance(self, quadrature: str | None = None, *, sites: Sequence[int] | None = None) -> xr.Dataset:
+        """`value` and `error` of the conditional covariance between any two of `sites`, by default all."""
+        chosen = chosen_sites(sites, self._data.sampling.geometry.sites)
+        sample, dims = covariance_of(self._residuals(quadrature), chosen), ("site", "site2")
+        return xr.Dataset({"value": (dims, sample.value), "error": (dims, sample.error)}, dict.fromkeys(dims, chosen))
+
+    def correlation_length(self, quadrature: str | None = None) -> Estimate | None:
+        """ξ in sites, from the tail of the correlator; None if the tail is lost in the noise or has another form."""
+        residuals = self._residuals(quadrature)
+        axes = sum(length > 1 for length in self._data.sampling.geometry.shape)
+        order = (axes + (1 if self._data.name_of(residuals.setting) == "x" else -1)) / 2
+        return (
+            profiles.correlation_length(self._profile(quadrature, "conditional"), order) if residuals.predicts else None
+        )
+
+    def separations(self, quadrature: str | None = None) -> xr.Dataset:
+        """The paper's check for single samples, against the `separation` of the regions that are averaged.
+
+        `value` and `error` are the conditional variance from sites that far apart, which should settle.
+        `block_error` is the error of the whole average if blocks of that size are independent, which should level off.
+        """
+        return profiles.separation_check(self._residuals(quadrature))
+
     def binned(self, bins: int = 40, *, site: int = 0, quadrature: str | None = None) -> Binning:
-        """Postselect as the paper does, in `bins` equal bins of one site's estimator."""
-        setting = self._setting(quadrature)
-        shots = self._data.shots_of(setting)
-        estimator, outcome = (array[shots, self._site(site)] for array in (self._fit.held_out, self._data.outcome))
-        return Binning(self.run, shots, estimator, outcome, whole_number("bins", bins), self._data.name_of(setting))
+        """Postselect as the paper does, in equal bins of one site's estimator. With few shots, all sites are binned."""
+        return Binning(Points(self._residuals(quadrature), self._site(site)), whole_number("bins", bins))
+
+    def binned_pair(self, first: int, second: int, bins: int = 20, *, quadrature: str | None = None) -> PairBinning:
+        """Postselect on two sites' estimators, in `bins` by `bins` cells; with few shots, over all translations."""
+        points = (Points(self._residuals(quadrature), self._site(site)) for site in (first, second))
+        return PairBinning(next(points), next(points), whole_number("bins", bins))
+
+    def select(
+        self, window: tuple[float, float] | Mapping[int, tuple[float, float]], *, quadrature: str | None = None
+    ) -> Selection:
+        """Keep the shots whose estimator lies in `window`: (low, high) for site 0, or a mapping from sites to such."""
+        windows = window if isinstance(window, Mapping) else {0: window}
+        return select(self._residuals(quadrature), {self._site(site): one for site, one in windows.items()})
 
     @cached_property
     def convergence(self) -> xr.Dataset:
-        """The binned `variance` of site 0 and its `error`, against the number of `bins`."""
-        ladder = bin_ladder(self._headline.shots / 5)
-        found = [self.binned(bins).variance for bins in ladder]
+        """The `variance` from `binned` and its `error`, against the number of `bins`."""
+        points = Points(self._settings[0], 0)
+        ladder = bin_ladder(len(points.outcome) / 5)
+        found = [Binning(points, bins).variance for bins in ladder]
         columns = {"variance": [one.value for one in found], "error": [one.error for one in found]}
         return xr.Dataset({name: ("bins", values) for name, values in columns.items()}, coords={"bins": ladder})
 
     def to_dict(self) -> dict[str, Any]:
-        curve = self.convergence
+        quadratures = {name: one.to_dict() | self._spatial(name) for name, one in self.quadratures.items()}
+        curve, headline = self.convergence, next(iter(quadratures))
         return {
-            **self._headline.to_dict(),
+            **quadratures[headline],
             "shots": self.shots,
-            "quadrature": next(iter(self.quadratures)),
-            "quadratures": {name: one.to_dict() for name, one in self.quadratures.items()},
+            "quadrature": headline,
+            "quadratures": quadratures,
+            **({} if self._state is None else self._state.to_dict(self._block)),
             "method": self.filter.method,
+            "reason": self.reason,
+            "filter": self.filter.info,
+            "memory_time": self.memory_time and self.memory_time.to_dict(),
             "comparison": [score.to_dict() for score in self.comparison],
             "binning": {
                 "bins": curve.bins.values.tolist(),
@@ -99,23 +190,38 @@ class Result(Presentable):
             "warnings": self.warnings,
         }
 
+    def _spatial(self, quadrature: str) -> dict[str, Any]:
+        if self._data.sampling.geometry.sites == 1:
+            return {}
+        profile, length = self.correlator(quadrature), self.correlation_length(quadrature)
+        return {
+            "correlator": {name: profile[name].values.tolist() for name in ("distance", "value", "error")},
+            "correlation_length": length and length.to_dict(),
+        }
+
     def _arrays(self) -> xr.Dataset:
         measured = {name: self.run[name].variable for name in ("outcome", "angle") if name in self.run}
-        return xr.Dataset({"estimator": self.estimator, **measured})
+        return xr.Dataset({"estimator": self.estimator, **measured}, attrs=self._data.sampling.geometry.to_attrs())
 
     def _content(self) -> "Content":
         from postselect.analysis.display.outcome_content import content
 
         return content(self)
 
-    def _setting(self, quadrature: str | None) -> int:
+    def _profile(self, quadrature: str | None, form: str) -> Sample:
+        residuals = self._residuals(quadrature)
+        if (residuals.setting, form) not in self._profiles:
+            self._profiles[residuals.setting, form] = profiles.profile_of(residuals, form)
+        return self._profiles[residuals.setting, form]
+
+    def _residuals(self, quadrature: str | None) -> Residuals:
         names = list(self.quadratures)
         if quadrature is not None and quadrature not in names:
             raise InputError(f"The run did not measure {quadrature!r}. It measured {', '.join(names)}.")
-        return 0 if quadrature is None else names.index(quadrature)
+        return self._settings[0 if quadrature is None else names.index(quadrature)]
 
     def _site(self, site: int) -> int:
         sites = self._data.sampling.geometry.sites
         if site not in range(sites):
             raise InputError(f"site must be from 0 to {sites - 1}, got {site!r}.")
-        return site
+        return int(site)

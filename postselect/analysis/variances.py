@@ -4,7 +4,6 @@ Narrowing the paper's bins to nothing leaves the mean square of outcome − esti
 so it has no binning bias. Any error of the filter can only add to it.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +11,7 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.analysis.estimates import Estimate, drift_factor, mean_of, ratio_of
-from postselect.analysis.filters.fitting import Fit
-from postselect.analysis.observations import Observations
-
-#: Standard deviations by which estimator and outcome must be correlated. Cross-fitting widens the spread of
-#: that correlation under chance by up to √2.
-_LEAST_SIGNIFICANCE = 4.0
+from postselect.analysis.residuals import Residuals
 
 
 @dataclass(frozen=True)
@@ -45,32 +39,42 @@ class Variances:
         }
 
 
-def variances_of(data: Observations, fit: Fit, setting: int) -> tuple[Variances, list[str]]:
+def variances_of(residuals: Residuals) -> tuple[Variances, list[str]]:
     """The variances of one setting, and the reasons to doubt them."""
-    shots = data.shots_of(setting)
-    outcome, estimator = data.outcome[shots], fit.held_out[shots]
-    deviation = outcome - outcome.mean(0)
-    total = (deviation**2).mean(1) * len(shots) / (len(shots) - 1)
-    left = ((outcome - estimator) ** 2).mean(1)
-    unconditional, held_out, fraction = mean_of(total), mean_of(left), ratio_of(left, total)
-    name = data.name_of(setting)
-    if not _predicts(deviation, estimator) or held_out.value >= unconditional.value:
+    shots, name = len(residuals.shots), residuals.data.name_of(residuals.setting)
+    total, left = residuals.squares(residuals.deviation), residuals.squares(residuals.held_out)
+    unconditional, fraction = mean_of(total), ratio_of(left, total)
+    if not residuals.predicts:
         note = (
             f"The record predicts nothing about {'the outcome' if name == 'outcome' else name}, so the result "
             "is the unconditional variance. Check that records and outcomes are in the same order, and that "
             "the detector sees the system."
         )
-        return Variances(len(shots), unconditional, unconditional, fraction), [note]
-
-    # A filter's own noise raises the held-out residual as much as it lowers the residual of its training shots.
-    learning = max(0.0, held_out.value - float(((outcome - fit.in_sample[shots]) ** 2).mean())) / 2
-    conditional = Estimate(held_out.value, math.hypot(held_out.error, learning))
-    notes = []
-    if learning > held_out.error / 2:
+        return Variances(shots, unconditional, unconditional, fraction), [note]
+    sample = residuals.conditional(residuals.squares)
+    conditional = Estimate(float(sample.value), float(sample.error))
+    notes = _doubts(residuals, left, name)
+    if (systematic := abs(float(sample.systematic))) > mean_of(left).error:
         notes.append(
-            f"With {len(shots)} shots, the filter's own noise adds about {learning:.2g} to the variance of "
-            f"{name}. The error bar allows for it; more shots would remove it."
+            f"The filter's own error, about {systematic:.2g}, makes up most of the error bar of the variance of "
+            f"{name}. More shots would lower it."
         )
+    if left.mean() < 1e-8 * unconditional.value:
+        notes.append(f"The record fixes {name} exactly: the outcome seems to be a part of the record.")
+    return Variances(shots, conditional, unconditional, fraction), notes
+
+
+def _doubts(residuals: Residuals, left: Array, name: str) -> list[str]:
+    """Signs that the parts whose scatter gives the error bar are not independent and alike."""
+    notes = []
+    if not residuals.blocks.whole_shots:
+        finer = residuals.blocks.finer(4 if len(residuals.blocks.cuts) == 1 else 2).means(residuals.held_out**2)
+        if mean_of(left).error > 1.3 * finer.std(ddof=1) / np.sqrt(len(finer)):
+            notes.append(
+                f"The error of the variance of {name} still grows with the size of the blocks, so it is too small: "
+                "the lattice is not much larger than its correlations, or is not uniform."
+            )
+        return notes
     if (drift := drift_factor(left)) > 1:
         notes.append(
             f"The residual variance of {name} drifts along the run, so the shots are not independent and "
@@ -78,16 +82,7 @@ def variances_of(data: Observations, fit: Fit, setting: int) -> tuple[Variances,
         )
     if (share := float(left.max() / left.sum())) > max(0.05, 40 / len(left)):
         notes.append(
-            f"Shot {shots[left.argmax()]} alone makes up {share:.0%} of the residual variance of {name}. "
+            f"Shot {residuals.shots[left.argmax()]} alone makes up {share:.0%} of the residual variance of {name}. "
             "Check it for a glitch."
         )
-    if held_out.value < 1e-8 * unconditional.value:
-        notes.append(f"The record fixes {name} exactly: the outcome seems to be a part of the record.")
-    return Variances(len(shots), conditional, unconditional, fraction), notes
-
-
-def _predicts(deviation: Array, estimator: Array) -> bool:
-    """Whether outcome and estimator go together more than they would after shuffling the shots."""
-    centred = estimator - estimator.mean(0)
-    chance = math.sqrt(np.vdot(centred, centred) * np.vdot(deviation, deviation) / deviation.size)
-    return bool(np.vdot(deviation, centred) > _LEAST_SIGNIFICANCE * chance)
+    return notes

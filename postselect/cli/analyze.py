@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 @click.option("--filter", "saved", type=options.FILE, metavar="FILTER.nc", help="Use this filter.")
 @options.method
 @options.model
+@options.fit
+@options.block
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
 @options.report
 @options.printing
@@ -49,6 +51,7 @@ def analyze(
 @click.option("-o", "--output", "path", type=options.FILE, metavar="FILTER.nc", required=True, help="Store it here.")
 @options.method
 @options.model
+@options.fit
 @options.report
 @options.printing
 def design(
@@ -64,7 +67,14 @@ def design(
 
 
 def _analyze_files(
-    files: tuple[Path, ...], saved: Path | None, *, method: str, model: dict[str, Any], **reading: Any
+    files: tuple[Path, ...],
+    saved: Path | None,
+    *,
+    method: str,
+    model: dict[str, Any],
+    fit: tuple[str, ...],
+    block: int | None = None,
+    **reading: Any,
 ) -> "Result | TraceResult":
     from postselect.models.systems import from_description
     from postselect.records.schema import json_attr
@@ -72,4 +82,11 @@ def _analyze_files(
     run = ps.read(files, **reading)
     stated = json_attr(run, "nominal_model", {})
     stated = stated if isinstance(stated, dict) and model.get("name") in (None, stated.get("name")) else {}
-    return ps.analyze(run, method=method, filter=saved, model=from_description(stated | model) if model else None)
+    return ps.analyze(
+        run,
+        method=method,
+        filter=saved,
+        model=from_description(stated | model) if model else None,
+        fit=fit,
+        block=block,
+    )

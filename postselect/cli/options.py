@@ -48,7 +48,7 @@ method = click.option(
     "--method",
     default="auto",
     metavar="NAME",
-    help="Route to the filter: auto (the default), wiener or analytic.",
+    help="Route to the filter: auto (the default), wiener, record, nonlinear, analytic, regression or quantum.",
 )
 report = click.option("--report", type=FILE, metavar="FILE.html", help="Write a self-contained page.")
 printing = together(
@@ -62,5 +62,9 @@ reading = together(
     click.option("--dt", type=float, metavar="SECONDS", help="The sample interval; it overrides the file's."),
     click.option("--measure", type=MEASURE, help="What the outcomes measure, if the file does not say."),
     click.option("--site", type=int, metavar="N", help="Use this site alone, counting from 0."),
+    click.option("--periodic", is_flag=True, help="The sites form a uniform ring, or with --shape a torus."),
+    click.option("--shape", metavar="AxB", help="The grid that the sites fill, row by row."),
 )
-model = assignments("--model", help="A setting of the analytic filter's model, such as h0=2. Repeatable.")
+model = assignments("--model", help="A setting of the filter's model, such as name=spin or h0=2. Repeatable.")
+fit = click.option("--fit", multiple=True, metavar="KEY", help="A setting for the quantum filter to fit. Repeatable.")
+block = click.option("--block", type=int, metavar="N", help="Report the entanglement of N sites. Needs --measure all.")

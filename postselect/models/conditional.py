@@ -10,6 +10,8 @@ from postselect._typing import Array
 from postselect.models import kraus_loops
 from postselect.models.splitting import Folded, Splitting
 
+_TILE = 64
+
 
 class States(ABC):
     """States of many shots. `signal` is always dI/dt over one step, shaped (channel, shot)."""
@@ -108,15 +110,19 @@ class _FoldedKets(Kets):
 
     def __init__(self, splitting: Folded, kets: Array) -> None:
         super().__init__(splitting, kets)
-        self._kets = splitting.fold(self._kets)
+        self._kets = np.ascontiguousarray(splitting.fold(self._kets))
         self._spare = np.empty_like(self._kets)
+        # Narrow products are a sixth faster, since BLAS does not copy their operands first.
+        shots = kets.shape[1]
+        shape = (2, len(splitting.blocks[0]), -1, shots if shots % _TILE else _TILE)
+        self._tiles, self._spare_tiles = (one.reshape(shape).swapaxes(1, 2) for one in (self._kets, self._spare))
 
     def _step(self, signal: Array, uniform: Array) -> None:
         splitting = self._splitting
         if self._steps:
-            shape = (2, -1, len(self._before))
-            np.matmul(splitting.blocks, self._kets.reshape(shape), out=self._spare.reshape(shape))
+            np.matmul(splitting.blocks[:, None], self._tiles, out=self._spare_tiles)
             self._kets, self._spare = self._spare, self._kets
+            self._tiles, self._spare_tiles = self._spare_tiles, self._tiles
         kraus_loops.measure_folded(
             self._kets, splitting.magnitudes, splitting.step, uniform[0], signal[0], self._before
         )
@@ -215,4 +221,8 @@ def observed_states(splitting: Splitting, shots: int) -> States:
 
 def batch_size(size: int) -> int:
     """How many states of `size` numbers each to step together, so that they stay in the cache."""
-    return 1 if size > 2**17 else int(np.clip(2**15 // size // 16 * 16, 16, 1008))
+    return (
+        1
+        if size > 2**17
+        else int(np.clip((2**15 // size // _TILE | 1) * _TILE if size <= 2**9 else 16, 16, 15 * _TILE))
+    )

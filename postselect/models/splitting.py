@@ -148,6 +148,9 @@ class Folded(_Dense):
         blocks = sectors.conj().mT @ unitary @ sectors
         #: (parity, 2·half, 2·half): acts on real parts stacked above imaginary parts.
         self.blocks = _rounded(np.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]]), self.real)
+        plus, minus = np.split(self._leave * math.sqrt(0.5), 2, axis=1)
+        leave = np.hstack([plus + minus, 1j * (plus + minus), plus - minus, 1j * (plus - minus)])
+        self._leave_folded = np.stack([leave.real, leave.imag])
 
     def fold(self, states: Array) -> Array:
         """To real arrays shaped (parity, real or imaginary, pair, shot)."""
@@ -156,9 +159,7 @@ class Folded(_Dense):
         return np.stack([both.real, both.imag], axis=1)
 
     def leave_folded(self, folded: Array, rows: Array | slice) -> Array:
-        plus, minus = np.split(self._leave[rows] * self.real.type(math.sqrt(0.5)), 2, axis=1)
-        matrix = np.hstack([plus + minus, 1j * (plus + minus), plus - minus, 1j * (plus - minus)])
-        real, imaginary = np.split(np.vstack([matrix.real, matrix.imag]) @ folded.reshape(-1, folded.shape[-1]), 2)
+        real, imaginary = self._leave_folded[:, rows] @ folded.reshape(-1, folded.shape[-1])
         return real + 1j * imaginary
 
 

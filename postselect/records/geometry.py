@@ -1,6 +1,7 @@
 """How the sites of a run are arranged."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -33,6 +34,11 @@ class Geometry:
         pairs = zip(np.unravel_index(first, self.shape), np.unravel_index(second, self.shape), strict=True)
         return np.asarray(np.ravel_multi_index([there - here for here, there in pairs], self.shape, mode="wrap"))
 
+    def distance(self, first: int, second: Array) -> Array:
+        """The distance between sites, the short way round if the lattice is periodic."""
+        steps = np.abs(np.transpose(np.unravel_index(second, self.shape)) - np.unravel_index(first, self.shape))
+        return np.linalg.norm(np.minimum(steps, self.shape - steps) if self.periodic else steps, axis=-1)
+
     def to_attrs(self) -> dict[str, Any]:
         return {"lattice_shape": np.array(self.shape, np.int64), "lattice_periodic": int(self.periodic)}
 
@@ -46,3 +52,12 @@ class Geometry:
                 "After selecting sites, set it to the new shape, and lattice_periodic to 0."
             )
         return cls(tuple(stated.tolist()), sites > 1 and bool(attrs.get("lattice_periodic", 0)))
+
+
+def parse_shape(name: str, value: Any) -> tuple[int, ...]:
+    """Read a count, some counts, or text such as "16x16"."""
+    lengths = re.split("[x×,]", value.lower().strip("()[] ")) if isinstance(value, str) else np.ravel(value).tolist()
+    texts = [str(length).strip().removesuffix(".0") for length in lengths]
+    if not 1 <= len(texts) <= 3 or not all(re.fullmatch("0*[1-9][0-9]*", text) for text in texts):
+        raise InputError(f"{name} must be a count such as 500, or two or three such as 16x16; got {value!r}.")
+    return tuple(map(int, texts))

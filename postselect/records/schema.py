@@ -175,7 +175,7 @@ def geometry_of(run: xr.Dataset) -> Geometry:
     return Geometry.from_attrs(run.attrs, run.sizes["site"])
 
 
-def json_attr(stored: xr.Dataset, name: str, default: Any = None) -> Any:
+def json_attr(stored: xr.Dataset | xr.DataArray, name: str, default: Any = None) -> Any:
     """The value of an attribute that holds JSON text."""
     if name not in stored.attrs:
         return default

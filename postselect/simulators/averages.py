@@ -4,14 +4,13 @@ import warnings
 
 import numpy as np
 import numpy.typing as npt
-import scipy.sparse
-import scipy.sparse.linalg
 
 from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.errors import InputError, PostselectWarning
 from postselect.models import arguments
 from postselect.models.gaussian import GaussianModel, linear_system, quadrature_labels
+from postselect.models.master import average_states
 from postselect.models.normal_modes import NormalModes
 from postselect.models.quantum import Operators, cutoff_doubts
 from postselect.models.systems import Model, equations_of
@@ -30,7 +29,7 @@ def unconditional(model: Model, times: npt.ArrayLike) -> Evolution:
         raise InputError("times must rise, from 0 or later.")
     equations = equations_of(model, float(when[-1]))
     if isinstance(equations, Operators):
-        states = _master_equation(equations, when)
+        states = average_states(equations, when)
         rows = equations.at_cutoff
         for note in cutoff_doubts(equations, states[:, rows, rows].real.sum(1).max(keepdims=True)):
             warnings.warn(note, PostselectWarning, stacklevel=2)
@@ -48,18 +47,3 @@ def _gaussian_moments(equations: GaussianModel | NormalModes, time: float) -> tu
         return linear_system(equations).unconditional(time)
     covariance = equations.covariance(equations.solve(lambda batch: batch.unconditional(time)[1]))
     return np.zeros(len(covariance)), covariance
-
-
-def _master_equation(model: Operators, times: Array) -> Array:
-    size = model.size
-    effective = -1j * model.hamiltonian - sum(one.conj().T @ one for one in model.channels) / 2
-    entries = 2 * size * effective.nnz + sum(one.nnz**2 for one in model.channels)
-    require_memory(100 * entries + 48 * size**2 * len(times), f"The master equation of {size} states", "Use fewer.")
-    # With ρ laid out row by row, A ρ B† is the Kronecker product of A and the conjugate of B.
-    unit = scipy.sparse.eye_array(size)
-    pairs = [(effective, unit), (unit, effective), *((one, one) for one in model.channels)]
-    generator = sum(scipy.sparse.kron(left, right.conj(), format="csr") for left, right in pairs)
-    states = [model.initial_density.astype(complex).ravel()]
-    for interval in np.diff(times, prepend=0):
-        states.append(scipy.sparse.linalg.expm_multiply(generator * interval, states[-1]) if interval else states[-1])
-    return np.reshape(states[1:], (-1, size, size))

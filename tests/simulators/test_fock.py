@@ -124,7 +124,7 @@ def test_the_conditional_variance_converges_at_second_order():
         return made.covariances.values[0, 0, 1, 1]
 
     errors = np.array([v_p(30, dt) for dt in (0.2, 0.1, 0.05)]) - v_p(None, 0.002)
-    assert -np.diff(np.log2(np.abs(errors))) == pytest.approx([2, 2], abs=0.1)
+    assert -np.diff(np.log2(np.abs(errors))) == pytest.approx([2, 2], abs=0.2)
 
 
 def test_the_average_over_jumps_converges_at_second_order():

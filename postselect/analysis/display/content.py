@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from postselect._text import printable
+from postselect.analysis.estimates import Estimate
+from postselect.analysis.filters.base import Filter
 from postselect.analysis.observations import Sampling
 from postselect.records.schema import SAMPLES
 
@@ -39,6 +41,8 @@ class Content:
     remarks: Sequence[str]
     warnings: Sequence[str]
     panels: Sequence[Panel]
+    #: What was chosen, and what the data cannot say.
+    notes: Sequence[str] = ()
 
     def as_text(self, *, warnings: bool = False) -> str:
         lines = [self.subtitle]
@@ -47,7 +51,7 @@ class Content:
                 rows = [table.header, *table.rows] if table.header else list(table.rows)
                 widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
                 lines += ["", *("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-        lines += ["", self.remarks[0], *(f"Warning: {note}" for note in self.warnings if warnings)]
+        lines += ["", *self.notes, self.remarks[0], *(f"Warning: {note}" for note in self.warnings if warnings)]
         return "\n".join(map(printable, lines))
 
 
@@ -56,6 +60,14 @@ def describe_run(run: xr.Dataset) -> str:
     sampling = Sampling.of(run)
     spacing = "" if sampling.time_units == SAMPLES else f", {sampling.dt:g} {sampling.time_units} apart"
     return f"{shots} shot{'s' * (shots != 1)} of {sampling.geometry}, {samples} samples each{spacing}"
+
+
+def filter_tables(one: Filter) -> list[Table]:
+    """What a route fitted to the records."""
+    rows = [(str(name), str(Estimate(**found))) for name, found in one.info.get("parameters", {}).items()]
+    for pole in one.info.get("poles", ()):
+        rows += [(f"pole {part}", str(Estimate(**found))) for part, found in pole.items()]
+    return [Table("Fitted to the records", rows, ("fitted to the records", "rates are angular"))] if rows else []
 
 
 def provenance(run: xr.Dataset) -> Table:

@@ -11,9 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from postselect.analysis.binning import Binning
-from postselect.analysis.display import outcome_content, record_panels
+from postselect.analysis.display import lattice_content, outcome_content, record_panels
 from postselect.analysis.display.content import Panel
 from postselect.analysis.filters.base import Filter
+from postselect.analysis.filters.linear import LinearFilter
+from postselect.analysis.pair_binning import PairBinning
 
 _PANEL_INCHES = (5.0, 3.5)
 
@@ -44,7 +46,17 @@ def as_png(panel: Panel) -> str:
 
 
 def filter_figure(one: Filter) -> Figure:
-    return overview([Panel("Filter", "", partial(record_panels.draw_filters, {one.method: one}))])
+    panels = [Panel("Filter", "", partial(record_panels.draw_filters, {one.method: one}))]
+    if isinstance(one, LinearFilter) and one._sampling.geometry.sites > 1:
+        panels.append(Panel("Filter in space and time", "", partial(record_panels.draw_kernel, one)))
+    return overview(panels)
+
+
+def pair_figure(binning: PairBinning) -> Figure:
+    titles = {"shots": "Shots in each bin", "covariance": "Covariance in each bin"}
+    return overview(
+        [Panel(title, "", partial(lattice_content.draw_cells, binning, key)) for key, title in titles.items()]
+    )
 
 
 def binning_figure(binning: Binning) -> Figure:

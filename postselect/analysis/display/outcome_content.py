@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from postselect.analysis.binning import Binning
-from postselect.analysis.display import record_panels, style
-from postselect.analysis.display.content import Content, Panel, Table, describe_run, provenance
+from postselect.analysis.display import lattice_content, record_panels, style
+from postselect.analysis.display.content import Content, Panel, Table, describe_run, filter_tables, provenance
 from postselect.analysis.result import Result
 
 if TYPE_CHECKING:
@@ -20,14 +20,25 @@ _REMARKS = (
     "shot's outcome. It uses no bins, so it has no binning bias. Noise in the final measurement adds to it.",
     "Variances are in the square of the outcome's unit. The vacuum has ½ when the outcome is x = (a + a†)/√2.",
 )
+_ON_A_LATTICE = (
+    "On a lattice the numbers are averages over the sites, less the little that the filter's own noise adds. The "
+    "records, the spectrum and the bins are those of site 0."
+)
 
 
 def content(result: Result) -> Content:
     return Content(
         title="Postselection",
         subtitle=f"{describe_run(result.run)}; {result.filter.method} filter",
-        tables=[_numbers(result), *_comparison(result), provenance(result.run)],
-        remarks=_REMARKS,
+        tables=[
+            _numbers(result),
+            *lattice_content.tables(result),
+            *filter_tables(result.filter),
+            *_comparison(result),
+            provenance(result.run),
+        ],
+        remarks=[*_REMARKS, *[_ON_A_LATTICE] * (result.run.sizes["site"] > 1)],
+        notes=[result.reason, *result.filter.info.get("unidentified", ())],
         warnings=result.warnings,
         panels=[
             Panel("Sample records", "The first shots.", partial(record_panels.draw_records, result.run)),
@@ -56,6 +67,7 @@ def content(result: Result) -> Content:
                 "It is flat for a Gaussian system. Bins with fewer than ten shots are left out.",
                 partial(_draw_bins, result),
             ),
+            *lattice_content.panels(result),
         ],
     )
 
@@ -72,6 +84,8 @@ def _numbers(result: Result) -> Table:
             *(str(result.binned(bins, quadrature=q).variance) for q in result.quadratures),
         ),
     ]
+    if result.memory_time is not None and "parameters" not in result.filter.info:
+        rows.append(("memory time", str(result.memory_time), *[""] * (len(found) - 1)))
     return Table("The numbers", rows, ("measured", *result.quadratures))
 
 
@@ -85,8 +99,8 @@ def _comparison(result: Result) -> list[Table]:
 
 
 def _draw_scatter(result: Result, axes: "Axes") -> None:
-    binning = result.binned(1)
-    estimator, outcome, name = binning._estimator[:4000], binning._outcome[:4000], binning._name
+    points = result.binned(1)._points
+    estimator, outcome, name = points.estimator[:4000], points.outcome[:4000], points.name
     axes.plot(estimator, outcome, ".", color=style.BLUE, markersize=3, alpha=0.35, markeredgewidth=0)
     axes.axline((outcome.mean(),) * 2, slope=1, color=style.ORANGE, linewidth=1.2, label="outcome = estimator")
     axes.set(xlabel=f"estimator of {name}", ylabel=f"measured {name}")
@@ -103,7 +117,7 @@ def _draw_convergence(result: Result, axes: "Axes") -> None:
 
 
 def _draw_bins(result: Result, axes: "Axes") -> None:
-    shots = next(iter(result.quadratures.values())).shots
+    shots = len(result.binned(1)._points.outcome)
     draw_bin_variances(result.binned(int(np.clip(shots // 40, 2, 40))), axes)
     axes.axhline(result.conditional_variance.value, color=style.ORANGE, label="without bins")
     axes.legend(loc="lower center", ncols=2)
@@ -120,10 +134,10 @@ def draw_bin_variances(binning: Binning, axes: "Axes") -> None:
         markersize=4,
         label="in a bin",
     )
-    axes.set(xlabel=f"estimator of {binning._name}", ylabel="variance of the outcome", ylim=(0, None))
+    axes.set(xlabel=f"estimator of {binning._points.name}", ylabel="variance of the outcome", ylim=(0, None))
 
 
 def draw_bin_counts(binning: Binning, axes: "Axes") -> None:
     table = binning.table
     axes.stairs(table.shots, np.append(table.lower, table.upper[-1]), fill=True, color=style.BLUE)
-    axes.set(xlabel=f"estimator of {binning._name}", ylabel="shots")
+    axes.set(xlabel=f"estimator of {binning._points.name}", ylabel="shots")

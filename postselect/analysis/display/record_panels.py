@@ -56,7 +56,7 @@ def draw_filters(filters: dict[str, Filter], axes: "Axes") -> None:
     """The weight of site 0's own record in its estimator, for each linear filter."""
     linear = {name: one for name, one in filters.items() if isinstance(one, LinearFilter)}
     for (name, one), dashes in zip(linear.items(), ("-", "--", ":"), strict=False):
-        taps = one.taps().sel(source=0)
+        taps = one.taps(sources=[0])[:, 0]
         factor, units = style.readable_time(float(taps.lag.max()), one._sampling.time_units)
         for index, row in enumerate(taps[:3]):
             text = name if len(taps) == 1 else f"{quadrature_name(float(row.angle))}, {name}"
@@ -66,3 +66,31 @@ def draw_filters(filters: dict[str, Filter], axes: "Axes") -> None:
     axes.axhline(0, color=style.GREY, linewidth=0.5)
     if linear:
         axes.legend()
+    else:
+        axes.text(0.5, 0.6, "a nonlinear filter has no taps", ha="center", transform=axes.transAxes)
+        axes.set(xlabel="time before the end", ylabel="weight of a sample")
+
+
+def draw_kernel(one: LinearFilter, axes: "Axes") -> None:
+    """K(r, T) for the first quadrature, along the last axis through the middle site."""
+    from matplotlib import colors
+
+    geometry = one._sampling.geometry
+    length, middle = geometry.shape[-1], int(np.ravel_multi_index([n // 2 for n in geometry.shape], geometry.shape))
+    sources, weights = one._weights_of(middle)
+    in_line = sources // length == middle // length
+    offsets, weights = sources[in_line] - middle, one._scale[0] * weights[0, in_line]
+    size = np.linalg.norm(weights, axis=1)
+    reach = max(2, int(np.abs(offsets[size >= 0.01 * size.max()]).max()) + 1)
+    near = np.abs(offsets) <= reach
+    kernel = np.zeros((2 * reach + 1, one.samples))
+    kernel[offsets[near] + reach] = weights[near] @ one._basis[::-1].T
+    top = np.abs(kernel).max() or 1
+    factor, units = style.readable_time(one.samples * one.dt, one._sampling.time_units)
+    times, places = np.arange(one.samples + 1) * one.dt * factor, np.arange(-reach, reach + 2) - 0.5
+    scale = colors.AsinhNorm(top / 30, -top, top)
+    mesh = axes.pcolormesh(places, times, kernel.T, cmap="RdBu_r", norm=scale, rasterized=True)
+    ticks = [float(f"{top * share:.1g}") for share in (-0.7, -0.1, 0, 0.1, 0.7)]
+    axes.figure.colorbar(mesh, ax=axes, label="weight of a sample", ticks=ticks, format="%g")
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="r (sites)", ylabel=style.label("T", units))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from postselect.analysis.display import record_panels, style
-from postselect.analysis.display.content import Content, Panel, Table, describe_run, provenance
+from postselect.analysis.display.content import Content, Panel, Table, describe_run, filter_tables, provenance
 from postselect.analysis.traces.result import TraceResult
 
 if TYPE_CHECKING:
@@ -24,8 +24,9 @@ def content(result: TraceResult) -> Content:
     return Content(
         title="Record with no outcomes",
         subtitle=f"{describe_run(result.run)}; no outcomes",
-        tables=[_lines(result), _prediction(result), provenance(result.run)],
+        tables=[_lines(result), _prediction(result), *filter_tables(result.filter), provenance(result.run)],
         remarks=_REMARKS,
+        notes=result.filter.info.get("unidentified", ()),
         warnings=result.warnings,
         panels=[
             Panel("Sample records", "The start of the data.", partial(record_panels.draw_records, result.run)),

@@ -1,62 +1,83 @@
 """The Kalman filter of a stated Gaussian model, exact for sampled records."""
 
-import numpy as np
-import xarray as xr
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
+
+from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.analysis.filters.fitting import Fit, Options, fit_scale
-from postselect.analysis.filters.linear import LinearFilter, filter_from_taps
+from postselect.analysis.filters.linear import LinearFilter, LocalFilter, factor_taps, filter_from_taps
+from postselect.analysis.filters.stated import Stated
+from postselect.analysis.filters.uniform import UniformFilter
 from postselect.analysis.observations import Observations, Sampling
 from postselect.errors import InputError
 from postselect.models.gaussian import GaussianModel, linear_system, outcome_rows
+from postselect.models.linear import LinearSystem
+from postselect.models.normal_modes import NormalModes
+from postselect.models.quantum import Operators
 from postselect.models.riccati import kalman_taps
-from postselect.models.systems import Model, System, equations_of, from_description
-from postselect.records.schema import SAMPLES, json_attr
 
-
-def stated_model(run: xr.Dataset, options: Options) -> Model | None:
-    """The user's model, or else the one that the station's settings describe."""
-    if options.model is not None:
-        return options.model
-    description = json_attr(run, "nominal_model")
-    return from_description(description) if isinstance(description, dict) else None
+#: From a system, the rows to estimate, dt and a number of samples to taps and constants; see `kalman_taps`.
+Solver = Callable[[LinearSystem, Array, float, int], tuple[Array, Array]]
 
 
 def fit(data: Observations, options: Options) -> Fit:
     """The model gives the shape. The detector's gain, sign and offset are cross-fitted."""
-    model = stated_model(data.run, options)
-    if model is None:
-        raise InputError(
-            "The analytic filter needs a model, and the data state none. Give its settings with "
-            "--model KEY=VALUE (model=... in Python), or use a learned filter."
-        )
-    if data.sampling.time_units == SAMPLES:
-        raise InputError("The analytic filter needs the sample interval. Give it with --dt.")
-    notes = []
-    if np.isnan(data.angles).any():
-        notes.append("The data do not say which quadrature was measured; the analytic filter takes it to be x.")
-    shape = kalman_filter(model, data.sampling, data.samples, np.nan_to_num(data.angles))
-    result, _ = fit_scale(data, shape)
-    result.warnings.extend(notes)
+    stated = Stated.of(data, options, "analytic")
+    equations = stated.linear_equations()
+    if isinstance(equations, Operators):
+        raise InputError("The analytic filter needs a Gaussian model. For this one use quantum or regression.")
+    result, _ = fit_scale(
+        data, gaussian_filter(equations, data.sampling, data.samples, stated.angles, method="analytic")
+    )
+    result.warnings.extend(stated.warnings)
     return result
 
 
-def kalman_filter(model: Model, sampling: Sampling, samples: int, angles: Array) -> LinearFilter:
+def gaussian_filter(
+    equations: GaussianModel | NormalModes,
+    sampling: Sampling,
+    samples: int,
+    angles: Array,
+    solver: Solver = kalman_taps,
+    **labels: Any,
+) -> LinearFilter:
     """The filter at unit detector gain, for shots of exactly `samples` samples."""
-    duration = samples * sampling.dt
-    equations = model._linear_equations(duration) if isinstance(model, System) else equations_of(model, duration)
-    if not isinstance(equations, GaussianModel):
-        raise InputError("The analytic filter needs a Gaussian model.")
-    sites = sampling.geometry.sites
-    if equations.geometry.sites != sites:
-        raise InputError(f"The model's geometry is {equations.geometry}, but the data's is {sampling.geometry}.")
-    targets = np.vstack([outcome_rows(equations, 0), outcome_rows(equations, np.pi / 2)])
-    taps, constants = kalman_taps(linear_system(equations), targets, sampling.dt, samples)
-    turn = np.stack([np.cos(angles), np.sin(angles)])
+    sites, turn = sampling.geometry.sites, np.stack([np.cos(angles), np.sin(angles)])
+    if isinstance(equations, GaussianModel):
+        require_memory(100 * sites * equations.modes * samples, "This model's filter", "Use a learned one.")
+        targets = np.vstack([outcome_rows(equations, 0), outcome_rows(equations, np.pi / 2)])
+        taps, constants = solver(linear_system(equations), targets, sampling.dt, samples)
+        return turned_filter(taps, constants, sampling, angles, **labels)
+    taps = equations.solve(lambda batch: solver(batch, np.eye(2), sampling.dt, samples)[0][:, :, 0])
+    basis, _ = factor_taps(taps[np.argsort(equations.frequencies)[:: max(1, sites // 500)]], 1e-6)
+    weights = (taps @ basis).transpose(1, 2, 0)  # (x or p, component, mode)
+    shared = {
+        "_sampling": sampling,
+        "_angles": angles,
+        "_scale": np.ones(len(angles)),
+        "_shift": np.zeros(angles.shape),
+    }
+    labels |= shared | {"_basis": basis}
+    if equations.shapes is None and sampling.geometry == equations.geometry and np.all(angles == angles[:, :1]):
+        kernel = equations.to_sites(weights.astype(complex)).real / np.sqrt(sites)
+        return UniformFilter(
+            _offsets=np.arange(sites), _kernel=np.einsum("qa,qkr->ark", turn[..., 0], kernel), **labels
+        )
+    require_memory(8 * (4 + 3 * len(angles)) * sites**2 * basis.shape[1], "This model's filter", "Use a learned one.")
+    matrices = np.einsum("qai,qkij->aijk", turn, equations.matrix(weights))
+    return LocalFilter(_sources=np.broadcast_to(np.arange(sites), (sites, sites)), _weights=matrices, **labels)
+
+
+def turned_filter(taps: Array, constants: Array, sampling: Sampling, angles: Array, **labels: Any) -> LinearFilter:
+    """From taps (target, source, time) and constants for all x and then all p, to the filter for these angles."""
+    sites, turn = sampling.geometry.sites, np.stack([np.cos(angles), np.sin(angles)])
     return filter_from_taps(
-        np.einsum("qai,qijt->aijt", turn, taps.reshape(2, sites, sites, samples)),
+        np.einsum("qai,qijt->aijt", turn, taps.reshape(2, sites, sites, -1)),
         np.einsum("qai,qi->ai", turn, constants.reshape(2, sites)),
         sampling=sampling,
         angles=angles,
-        method="analytic",
+        **labels,
     )

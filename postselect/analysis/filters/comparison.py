@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from postselect._typing import Array
+from postselect.analysis.blocks import Blocks
 from postselect.analysis.estimates import Estimate, mean_of
 from postselect.analysis.filters.fitting import Fit
 from postselect.analysis.observations import Observations
@@ -33,8 +34,8 @@ class Score:
 
 
 def cost_of(data: Observations, fit: Fit) -> Array:
-    """The held-out cost of each shot."""
-    return ((data.outcome - fit.held_out) ** 2).mean(1)
+    """The held-out cost of each shot, or of each block if the shots are few."""
+    return Blocks.of(data.sampling.geometry, len(data.outcome)).means((data.outcome - fit.held_out) ** 2)
 
 
 def rank(costs: Mapping[str, Array]) -> list[Score]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,35 +18,48 @@ class Options:
     """What a route may be told besides the data."""
 
     model: Model | None = None
+    #: Names of the model's settings to fit to the records.
+    fit: tuple[str, ...] = ()
+    regressor: Any = None
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A filter designed on all the data, and estimators shaped (shot, site)."""
+    """A filter designed on the data, and estimators shaped (shot, site)."""
 
     filter: Filter
     #: Each from a filter that never saw that outcome.
     held_out: Array
-    #: From `filter`, which saw them all.
+    #: From `filter`, for the first shots, which are those that it was designed on.
     in_sample: Array
+    folds: int
+    #: The filter of each fold, where their shapes differ.
+    by_fold: Sequence[Filter] = ()
+    #: The share of the residual variance that a filter with more parameters might still remove.
+    shortfall: float = 0.0
     warnings: list[str] = field(default_factory=list)
 
 
-def cross_apply(data: Observations, filters: Sequence[Filter], *, shared_features: bool) -> Fit:
-    """Apply filter k to fold k, and the last filter, which was designed on all folds, to everything."""
+def cross_apply(
+    data: Observations, filters: Sequence[Filter], *, shared_features: bool, trained: int | None = None
+) -> Fit:
+    """Apply filter k to fold k of the `trained` first shots. The last filter was designed on all of those."""
     *by_fold, final = filters
-    held_out, in_sample = np.empty((2, *data.outcome.shape))
+    trained = len(data.outcome) if trained is None else trained
+    held_out, in_sample = np.empty_like(data.outcome), np.empty_like(data.outcome[:trained])
     for rows, chunk in record_chunks(data.run):
         features, setting = final._features(chunk), data.setting[rows]
-        in_sample[rows] = final._estimate(features, setting)
+        held_out[rows] = final._estimate(features, setting)
+        seen = slice(rows.start, min(rows.stop, trained))
+        in_sample[seen] = held_out[seen]
         for fold, one in enumerate(by_fold):
-            inside = data.fold[rows] == fold
+            inside = data.fold[seen] % len(by_fold) == fold
             shots = np.flatnonzero(inside.any(1))
             if shots.size:
                 own = features[shots] if shared_features else one._features(chunk[shots])
                 estimates = one._estimate(own, setting[shots])
                 held_out[rows][shots] = np.where(inside[shots], estimates, held_out[rows][shots])
-    return Fit(final, held_out, in_sample)
+    return Fit(final, held_out, in_sample, len(by_fold), by_fold)
 
 
 def fit_scale(data: Observations, shape: Filter) -> tuple[Fit, Array]:
@@ -56,30 +70,44 @@ def fit_scale(data: Observations, shape: Filter) -> tuple[Fit, Array]:
     """
     raw = shape.apply(data.run).values
     own_setting = shape._settings_in(data.run)
-    held_out, in_sample = np.empty((2, *raw.shape))
+    held_out = np.empty_like(raw)
     slopes, intercepts = np.ones_like(shape._scale), np.zeros(shape._shift.shape)
     found = []
-    pooled = data.sampling.geometry.periodic
     for setting in range(len(data.angles)):
         shots = data.shots_of(setting)
-        x, y = raw[shots], data.outcome[shots]
-        fold = np.broadcast_to(data.fold[shots], x.shape)
-        estimates = np.empty_like(x)
-        for index in range(data.folds):
-            slope, intercept = _line(x, y, fold != index, pooled)
-            np.copyto(estimates, slope * x + intercept, where=fold == index)
-        slope, intercept = _line(x, y, fold >= 0, pooled)
-        held_out[shots], in_sample[shots] = estimates, slope * x + intercept
-        slopes[own_setting[shots[0]]], intercepts[own_setting[shots[0]]] = slope, intercept
-        spread = float(((x - x.mean()) ** 2).sum())
-        found.append((slope, (y - in_sample[shots]).std() / np.sqrt(spread) if spread else np.inf))
-    return Fit(shape._rescaled(slopes, intercepts), held_out, in_sample), np.array(found)
+        x, y, fold = raw[shots], data.outcome[shots], data.fold[shots]
+        centre = x.mean(), y.mean()
+        x -= centre[0]
+        y -= centre[1]
+        # A fold is some whole shots, or the same sites of every shot.
+        parts = [np.s_[fold[:, 0] == k] if fold.shape[1] == 1 else np.s_[:, fold[0] == k] for k in range(data.folds)]
+        sums = np.array([_sums(x[part], y[part], data.sampling.geometry.periodic) for part in parts])
+        total = sums.sum(0)
+        slope, intercept, error = _line(total)
+        raw[shots] = slope * x + intercept + centre[1]
+        slopes[own_setting[shots[0]]] = slope
+        intercepts[own_setting[shots[0]]] = intercept + centre[1] - slope * centre[0]
+        found.append((slope, error))
+        for part, own in zip(parts, sums, strict=True):
+            slope, intercept, _ = _line(total - own)
+            x[part] = slope * x[part] + intercept + centre[1]
+        held_out[shots] = x
+    return Fit(shape._rescaled(slopes, intercepts), held_out, raw, data.folds), np.array(found)
 
 
-def _line(x: Array, y: Array, used: Array, pooled: bool) -> tuple[float, Array]:
-    axis = None if pooled else 0
-    x_mean, y_mean = x.mean(axis, where=used), y.mean(axis, where=used)
-    centred = (x - x_mean) * used
-    spread = np.vdot(centred, centred)
-    slope = float(np.vdot(centred, y - y_mean) / spread) if spread else 0.0
-    return slope, y_mean - slope * x_mean
+def _sums(x: Array, y: Array, pooled: bool) -> Array:
+    """Count, Σx, Σy, Σx², Σxy and Σy² of each site, or of all sites together."""
+    sums = np.array([one.sum(0) for one in (np.ones_like(x), x, y, x * x, x * y, y * y)])
+    return sums.sum(1, keepdims=True) if pooled else sums
+
+
+def _line(sums: Array) -> tuple[float, Array, float]:
+    """One slope, an intercept for each column of `sums`, and the slope's error."""
+    count, x, y, xx, xy, yy = sums
+    spread, overlap, total = (
+        float(np.sum(one)) for one in (xx - x * x / count, xy - x * y / count, yy - y * y / count)
+    )
+    if not spread > 1e-12 * xx.sum():
+        return 0.0, y / count, np.inf
+    slope = overlap / spread
+    return slope, (y - slope * x) / count, float(np.sqrt(max(total - slope * overlap, 0) / count.sum() / spread))

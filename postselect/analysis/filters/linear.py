@@ -1,6 +1,7 @@
 """Linear filters: a few functions of time, then weights that mix the sites."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -11,8 +12,9 @@ import xarray as xr
 
 from postselect._typing import Array
 from postselect.analysis.filters.base import Filter
-from postselect.analysis.observations import Sampling
+from postselect.analysis.observations import Observations, Sampling
 from postselect.errors import InputError
+from postselect.records.chunks import record_chunks
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -28,22 +30,24 @@ class LinearFilter(Filter):
     def samples(self) -> int:
         return len(self._basis)
 
-    def taps(self, site: int = 0) -> xr.DataArray:
+    def taps(self, site: int = 0, *, sources: Sequence[int] | None = None) -> xr.DataArray:
         """The weight of each sample in the estimator of `site`, with dimensions (angle, source, lag).
 
         `source` is the site whose record is weighted, and `lag` runs from the middle of the sample to the end
-        of the shot. The paper's f is the weight over dt, at unit detector gain.
+        of the shot. The paper's f is the weight over dt, at unit detector gain. `sources` keeps only those sites.
         """
         if site not in range(self._sampling.geometry.sites):
             raise InputError(f"site must be from 0 to {self._sampling.geometry.sites - 1}, got {site!r}.")
-        sources, weights = self._weights_of(site)
+        used, weights = self._weights_of(site)
+        chosen = slice(None) if sources is None else np.isin(used, sources)
+        used, weights = used[chosen], weights[:, chosen]
         lag = (np.arange(self.samples) + 0.5) * self.dt
         return xr.DataArray(
             self._scale[:, None, None] * weights @ self._basis[::-1].T,
             dims=("angle", "source", "lag"),
             coords={
                 "angle": self._angles[:, site],
-                "source": sources,
+                "source": used,
                 "lag": ("lag", lag, {"units": self._sampling.time_units}),
             },
             name="taps",
@@ -123,6 +127,16 @@ def project(record: Array, basis: Array, level: float) -> Array:
     return (centred @ basis[-length:].astype(centred.dtype, copy=False)).reshape(shots, sites, -1)
 
 
+def training_features(data: Observations, basis: Array, level: float, shots: int) -> Array:
+    """The projections of at least the first `shots` records, and of enough that every setting has its share."""
+    share = -(-shots // len(data.angles))
+    shots = max(int(data.shots_of(setting)[:share][-1]) + 1 for setting in range(len(data.angles)))
+    features = np.empty((shots, data.sampling.geometry.sites, basis.shape[1]), np.float32)
+    for rows, chunk in record_chunks(data.run, shots):
+        features[rows] = project(chunk, basis, level)
+    return features
+
+
 def filter_from_taps(
     taps: Array, shift: Array, *, sampling: Sampling, angles: Array, level: float = 0.0, **labels: Any
 ) -> LocalFilter:
@@ -142,10 +156,10 @@ def filter_from_taps(
     )
 
 
-def factor_taps(taps: Array) -> tuple[Array, Array]:
+def factor_taps(taps: Array, tolerance: float = 1e-8) -> tuple[Array, Array]:
     """Write taps (..., time) as weights (..., component) on the few functions of time that they span."""
     rows = taps.reshape(-1, taps.shape[-1])
     square = np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
     _, sizes, functions = np.linalg.svd(square, full_matrices=False)
-    basis = functions[: max(1, int((sizes > 1e-8 * sizes[0]).sum()))].T
+    basis = functions[: max(1, int((sizes > tolerance * sizes[0]).sum()))].T
     return basis, taps @ basis

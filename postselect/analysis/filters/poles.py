@@ -16,7 +16,6 @@ from postselect.analysis.filters.shrinkage import lower_root
 #: A new pole must explain this many times the variance that one useless parameter would. The best of all
 #: poles fitted to pure noise seldom gets so far.
 _SIGNIFICANCE = 18.0
-_MOST_POLES = 8
 #: Slight growth with lag is allowed: it is how a shot remembers its start.
 _MOST_GROWTH = 4.0
 _FASTEST_DECAY = 4.0
@@ -32,7 +31,7 @@ def pole_functions(poles: Array, length: int) -> Array:
     return np.stack([envelope * np.cos(frequency * lag), envelope * sine], axis=2).reshape(length, poles.size)
 
 
-def find_poles(covariance: Array, count: int, basis: Array) -> Array:
+def find_poles(covariance: Array, count: int, basis: Array, *, most: int = 8) -> Array:
     """Add poles one at a time, refitting them all, while each explains more of the outcome than chance.
 
     Args:
@@ -43,7 +42,7 @@ def find_poles(covariance: Array, count: int, basis: Array) -> Array:
     search = _Search(covariance, basis)
     poles = np.empty((0, 2))
     left = float(covariance[-1, -1])
-    while len(poles) < min(_MOST_POLES, basis.shape[1] // 2, count // 12):
+    while len(poles) < min(most, basis.shape[1] // 2, count // 12):
         trial = search.refine(np.vstack([poles, search.best_addition(poles)]))
         trial_left = float(np.sum(search.residual(trial) ** 2))
         if (left - trial_left) * (count - 4 * len(trial) - 1) <= _SIGNIFICANCE * trial_left:

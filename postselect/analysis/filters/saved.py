@@ -5,12 +5,18 @@ import numpy as np
 from postselect._typing import PathLike
 from postselect.analysis.filters.base import OUTCOME, Filter
 from postselect.analysis.filters.fitting import Fit, fit_scale
-from postselect.analysis.filters.linear import LocalFilter
+from postselect.analysis.filters.linear import LinearFilter, LocalFilter
+from postselect.analysis.filters.network import NetworkFilter
+from postselect.analysis.filters.replaying import ReplayFilter
+from postselect.analysis.filters.uniform import UniformFilter
 from postselect.analysis.observations import Observations
 from postselect.errors import InputError
+from postselect.records.chunks import first_records
 from postselect.records.storage import open_stored
 
-_FORMS: dict[str, type[Filter]] = {form._form: form for form in (LocalFilter,)}
+_FORMS: dict[str, type[Filter]] = {
+    form._form: form for form in (LocalFilter, UniformFilter, NetworkFilter, ReplayFilter)
+}
 
 
 def load_filter(path: PathLike) -> Filter:
@@ -39,9 +45,26 @@ def fit(data: Observations, saved: Filter) -> Fit:
             f"The filter had to be scaled by {slope:.3g} to fit these outcomes: the detector's gain or the "
             "system has changed since it was designed."
         )
+    if not isinstance(saved, LinearFilter):
+        result.warnings.extend(_detector_changes(data, saved))
     if saved.target == OUTCOME and saved.samples != data.samples:
         result.warnings.append(
             f"The filter was designed for shots of {saved.samples} samples, and these have {data.samples}. "
             "It was aligned with their end; a filter designed on these shots may leave less variance."
         )
     return result
+
+
+def detector_of(data: Observations) -> dict[str, float]:
+    """The record's level and spread. A filter that is not linear keeps them, since it cannot follow a change."""
+    pilot = first_records(data.run, 1_000_000, least=30)
+    doubt = max(pilot.mean((1, 2)).std(), pilot.std((1, 2)).std()) / np.sqrt(len(pilot))
+    return {"record_mean": float(pilot.mean()), "record_spread": float(pilot.std()), "record_error": float(doubt)}
+
+
+def _detector_changes(data: Observations, saved: Filter) -> list[str]:
+    now, then = detector_of(data), saved.info
+    allowed = 5 * np.hypot(now["record_error"], then["record_error"]) + 0.01 * now["record_spread"]
+    if all(abs(now[key] - then[key]) < allowed for key in ("record_mean", "record_spread")):
+        return []
+    return ["The record's level or spread differs from the design's. A nonlinear filter cannot follow; design it anew."]

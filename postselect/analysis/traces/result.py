@@ -66,6 +66,7 @@ class TraceResult(Presentable):
         return {
             "shots": self.shots,
             "method": self.filter.method,
+            "filter": self.filter.info,
             "modes": [mode.to_dict() for mode in self.modes],
             "tones": [{"frequency_hz": tone.value, "frequency_error_hz": tone.error} for tone in self.tones],
             "unexplained_fraction": self.unexplained_fraction.value,
@@ -118,6 +119,12 @@ def analyze_trace(run: xr.Dataset, method: str, given: Filter | None) -> TraceRe
             f"What the filter leaves is not white (p = {whiteness.p_value:.1g}; the largest autocorrelation is "
             f"{np.abs(whiteness.autocorrelation).max():.3f}): the record drifts, or has a longer memory."
         )
+    if method == "record":
+        from postselect.analysis import record_model, state_space
+
+        model = state_space.fit_oscillators(traces)
+        given.info.update(record_model.describe_fit(model, sampling.dt))
+        notes += [record_model.MISFIT] * model.misfit
     example = actual[-1, -200:], (actual[-1] - innovations[-1])[-200:]
     return TraceResult(run, given, fraction, whiteness, notes, lines, example)
 

@@ -1,7 +1,6 @@
 """The paper's lattice."""
 
 import math
-import re
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -16,15 +15,12 @@ from postselect.models.lattice import dispersion
 from postselect.models.normal_modes import NormalModes
 from postselect.models.single_site import memory_time
 from postselect.models.systems import base
-from postselect.records.geometry import Geometry
+from postselect.records.geometry import Geometry, parse_shape
 
 
 def _stated_sites(value: Any) -> int | tuple[int, ...]:
-    lengths = re.split("[x×,]", value.lower().strip("()[] ")) if isinstance(value, str) else np.ravel(value).tolist()
-    texts = [str(length).strip().removesuffix(".0") for length in lengths]
-    if not 1 <= len(texts) <= 3 or not all(re.fullmatch("0*[1-9][0-9]*", text) for text in texts):
-        raise InputError(f"sites must be a count such as 500, or two or three such as 16x16; got {value!r}.")
-    return int(texts[0]) if len(texts) == 1 else tuple(map(int, texts))
+    shape = parse_shape("sites", value)
+    return shape[0] if len(shape) == 1 else shape
 
 
 def _stated_hopping(value: Any) -> Any:

@@ -5,7 +5,7 @@ A reader is a module with `NAME`, `recognises(head)` and `read(path, options)`, 
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from postselect._typing import PathLike
 from postselect.errors import InputError
 from postselect.records import schema
 from postselect.records.files import existing_file
-from postselect.records.geometry import Geometry
+from postselect.records.geometry import Geometry, parse_shape
 from postselect.records.quadratures import shot_angles
 from postselect.records.readers import lecroy, netcdf, npz
 from postselect.records.readers.options import ReadOptions
@@ -34,6 +34,8 @@ def read(
     dt: float | None = None,
     measure: str | float | None = None,
     site: int | None = None,
+    periodic: bool = False,
+    shape: str | Sequence[int] | None = None,
 ) -> xr.Dataset:
     """Read a stored run, an .npz archive or a LeCroy trace. Several files give their shots in turn.
 
@@ -44,6 +46,8 @@ def read(
         dt: Sample interval in seconds. It overrides the file's.
         measure: The quadrature that the outcomes measure, for files that do not say.
         site: Keep this site alone, counting from 0.
+        periodic: The sites form a uniform ring or torus.
+        shape: The grid that the sites fill in C order, such as (16, 16) or "16x16".
     """
     files = [existing_file(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     if not files:
@@ -51,6 +55,12 @@ def read(
     options = ReadOptions(record, outcome, None if dt is None else positive_number("dt", dt))
     runs = [_read_one(file, options, measure) for file in files]
     run = runs[0] if len(runs) == 1 else _join(runs, files)
+    if periodic or shape is not None:
+        stated = schema.geometry_of(run)
+        geometry = Geometry(stated.shape if shape is None else parse_shape("shape", shape), periodic)
+        if geometry.sites != stated.sites:
+            raise InputError(f"The shape {shape} has {geometry.sites} sites, but the data have {stated.sites}.")
+        run = run.assign_attrs(geometry.to_attrs())
     if site is not None:
         run = _one_site(run, site)
     run.encoding["source"] = ", ".join(file.name for file in files)

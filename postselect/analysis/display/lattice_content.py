@@ -1,0 +1,127 @@
+"""The tables and panels that a lattice, or a run with three final quadratures, adds."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from postselect.analysis.display import record_panels, style
+from postselect.analysis.display.content import Panel, Table
+from postselect.analysis.estimates import Estimate
+from postselect.analysis.filters.linear import LinearFilter
+from postselect.analysis.pair_binning import PairBinning
+from postselect.analysis.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def tables(result: Result) -> list[Table]:
+    found = []
+    if result.run.sizes["site"] > 1:
+        profiles = [result.correlator(name).isel(distance=slice(5)) for name in result.quadratures]
+        columns = [
+            [str(Estimate(*pair)) for pair in zip(one.value.values, one.error.values, strict=True)] for one in profiles
+        ]
+        rows = [(f"distance {distance}", *row) for distance, row in enumerate(zip(*columns, strict=False))]
+        rows.append(
+            (
+                "correlation length",
+                *(str(result.correlation_length(name) or "not resolved") for name in result.quadratures),
+            )
+        )
+        found.append(Table("Conditional correlator", rows, ("correlator of", *result.quadratures)))
+    if result._state is not None:
+        block = result._block or 0
+        labels = {
+            "purity": "purity a site",
+            "squeezing_db": "squeezing (dB)",
+            "entropy": f"entropy of {block} site(s) (nats){', if pure' * result._state.looks_pure}",
+            "entropy_as_measured": "the same with any mixedness",
+            "negativity": "log negativity of their halves",
+        }
+        numbers = result._state.to_dict(result._block)
+        if not result._state.looks_pure:
+            numbers.pop("entropy_as_measured", None)
+        found.append(
+            Table(
+                "The state",
+                [(labels[key], str(Estimate(**one)) if one else "not known") for key, one in numbers.items()],
+            )
+        )
+    return found
+
+
+def panels(result: Result) -> list[Panel]:
+    if result.run.sizes["site"] == 1:
+        return []
+    found = [
+        Panel("Correlator", "Within a trajectory, from distance 1.", partial(_draw_profiles, result, "conditional")),
+        Panel("Without postselection", "The same over all shots.", partial(_draw_profiles, result, "unconditional")),
+    ]
+    if isinstance(result.filter, LinearFilter):
+        caption = "K(r, T): the weight of a sample r sites away, a time T before the end."
+        found.append(Panel("Filter in space and time", caption, partial(record_panels.draw_kernel, result.filter)))
+    if not result._settings[0].blocks.whole_shots:
+        caption = "The variance from sites ever farther apart should agree with that from all."
+        found.append(Panel("Regions moved apart", caption, partial(_draw_separations, result)))
+        caption = "It should level off once blocks are longer than the correlations."
+        found.append(Panel("Error against block size", caption, partial(_draw_block_errors, result)))
+    return found
+
+
+def _draw_profiles(result: Result, form: str, axes: "Axes") -> None:
+    length = result.correlation_length()
+    last = 12 if length is None else max(12, round(3 * length.value))
+    for name, colour, marker in zip(list(result.quadratures)[:3], style.COLOURS, "osv", strict=False):
+        profile = result.correlator(name, form=form).sel(distance=slice(1, last if form == "conditional" else 3 * last))
+        axes.errorbar(
+            profile.distance,
+            profile.value,
+            profile.error,
+            fmt=f"{marker}-",
+            color=colour,
+            markersize=3.5,
+            linewidth=0.8,
+            label=name,
+        )
+    axes.axhline(0, color=style.GREY, linewidth=0.5)
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="distance (sites)", ylabel=f"{form} covariance")
+    axes.legend()
+
+
+def _draw_separations(result: Result, axes: "Axes") -> None:
+    check, best = result.separations(), result.conditional_variance
+    axes.errorbar(
+        check.separation,
+        check.value,
+        check.error,
+        fmt="o",
+        color=style.BLUE,
+        markersize=4,
+        label="sites this far apart",
+    )
+    axes.axhline(best.value, color=style.ORANGE, label="all sites")
+    axes.set(xscale="log", xlabel="separation (sites)", ylabel="conditional variance")
+    axes.legend()
+
+
+def _draw_block_errors(result: Result, axes: "Axes") -> None:
+    check = result.separations()
+    axes.plot(
+        check.separation, check.block_error, "o-", color=style.BLUE, markersize=4, label="from blocks of this size"
+    )
+    axes.axhline(result.conditional_variance.error, color=style.ORANGE, label="quoted")
+    axes.set(xscale="log", xlabel="side of a block (sites)", ylabel="error of the variance", ylim=(0, None))
+    axes.legend(loc="lower right")
+
+
+def draw_cells(binning: PairBinning, column: str, axes: "Axes") -> None:
+    table, (edges, edges2) = binning.table, binning._assignment[0]
+    values = table[column].where(table.shots >= (1 if column == "shots" else 10)).values.T
+    reach = np.abs(np.nan_to_num(values)).max() or 1
+    scale = {"cmap": "viridis"} if column == "shots" else {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    axes.figure.colorbar(axes.pcolormesh(edges, edges2, values, **scale), ax=axes, label=column)
+    first, second = (f"estimator of {one.name} at site {one.site}" for one in (binning._first, binning._second))
+    axes.set(xlabel=first, ylabel=second)

@@ -1,0 +1,152 @@
+"""The Wiener filter of a ring or torus, with S and g pooled over sites."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+
+from postselect._typing import Array
+from postselect.analysis.filters import neighbourhood
+from postselect.analysis.filters.fitting import Fit, cross_apply
+from postselect.analysis.filters.linear import training_features
+from postselect.analysis.filters.shrinkage import Solution, solve_shrunk
+from postselect.analysis.filters.uniform import UniformFilter
+from postselect.analysis.observations import Observations
+from postselect.records.geometry import Geometry
+
+#: More sites than this would improve the filter by less than 1e-4 of the variance.
+_TRAINING_SITES = 2_500_000
+_MOST_PAIRS, _MOST_FEATURES = 250, 2000
+
+
+def fit(data: Observations, basis: Array, sizes: Array, level: float) -> Fit:
+    geometry = data.sampling.geometry
+    shots = max(_TRAINING_SITES // geometry.sites, data.folds * len(data.angles))
+    features = training_features(data, basis, level, shots)
+    stencil = _Stencil(geometry)
+    kernels = np.zeros((data.folds + 1, len(data.angles), len(stencil.sites), len(sizes)))
+    shifts = np.empty(kernels.shape[:2])
+    choices, freedom = [], []
+    for setting in range(len(data.angles)):
+        own = np.flatnonzero(data.setting[: len(features)] == setting)
+        columns = np.concatenate([features[own], data.outcome[own, :, None]], axis=2, dtype=np.float32)
+        mean = columns.mean((0, 1), dtype=float)
+        columns -= mean
+        unit = np.sqrt(np.mean(columns**2, (0, 1), dtype=float)) + 1e-30
+        columns /= unit
+        sets = _training_sets(columns, data.fold[own], data.folds, stencil)
+        choices.append(stencil.choose(*sets[-1], sizes))
+        for index, (lagged, rows) in enumerate(sets):
+            solution = stencil.solve(lagged, rows, choices[-1].neighbours, choices[-1].components)
+            kernel = kernels[index, setting] = stencil.kernel(choices[-1], solution, len(sizes)) * unit[-1] / unit[:-1]
+            shifts[index, setting] = mean[-1] - kernel.sum(0) @ mean[:-1]
+        freedom.append(solution.freedom)
+    used = kernels.any((0, 1, 3)) | (stencil.sites == 0)
+    info = {"degrees_of_freedom": round(freedom[0], 1), "range": float(geometry.distance(0, stencil.sites[used]).max())}
+    filters = [
+        UniformFilter(
+            method="wiener",
+            info=info,
+            _sampling=data.sampling,
+            _angles=data.angles,
+            _scale=np.ones(len(data.angles)),
+            _shift=np.broadcast_to(shift[:, None], data.angles.shape),
+            _basis=basis,
+            _level=level,
+            _offsets=stencil.sites[used],
+            _kernel=kernel[:, used],
+        )
+        for kernel, shift in zip(kernels, shifts, strict=True)
+    ]
+    result = cross_apply(data, filters, shared_features=True, trained=len(features))
+    return replace(result, shortfall=max(choice.shortfall for choice in choices))
+
+
+def _training_sets(columns: Array, fold: Array, folds: int, stencil: "_Stencil") -> list[tuple[Array, float]]:
+    """For each fold, the lagged sums of all the others and their number of rows; and last, those of everything."""
+    rows = float(columns[..., 0].size)
+    if fold.shape[1] == 1:
+        parts = [columns[fold[:, 0] == index] for index in range(folds)]
+        sums = [stencil.lagged(part) for part in parts]
+        total = np.sum(sums, axis=0)
+        return [
+            *((total - one, rows - part[..., 0].size) for one, part in zip(sums, parts, strict=True)),
+            (total, rows),
+        ]
+    # The held-out slab is set to 0. The rest fades out towards it, since a sharp edge would look like noise.
+    geometry, sets = stencil.geometry, []
+    axis = int(np.argmax(geometry.shape))
+    place, length = np.unravel_index(np.arange(geometry.sites), geometry.shape)[axis], geometry.shape[axis]
+    for index in range(folds):
+        slab = place[fold[0] == index]
+        gap = np.minimum((slab.min() - place) % length, (place - slab.max()) % length) * (fold[0] != index)
+        window = np.sin(np.pi / 2 * np.minimum(gap / min(length / 8, 500), 1)).astype(np.float32)
+        sets.append((stencil.lagged(columns * window[:, None]), len(columns) * float(window @ window)))
+    return [*sets, (stencil.lagged(columns), rows)]
+
+
+class _Stencil:
+    """The neighbours of site 0. Opposite ones are added and subtracted, since the differences seldom matter."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        every = np.arange(geometry.sites)
+        opposite, distance = geometry.separation(every, np.array(0)), geometry.distance(0, every)
+        half = np.flatnonzero(every <= opposite)
+        near = half[np.argsort(distance[half], kind="stable")[:_MOST_PAIRS]]
+        paired = near[near != opposite[near]]
+        first = np.concatenate([near, paired])
+        self._sign = np.repeat([1, -1], [len(near), len(paired)])
+        self._distance = distance[first]
+        self.sites, ends = np.unique(np.concatenate([first, opposite[first]]), return_inverse=True)
+        self._ends = ends.reshape(2, -1)
+        lags, table = np.unique(geometry.separation(self.sites[:, None], self.sites), return_inverse=True)
+        self._lags, self._table = lags, table.reshape(len(self.sites), -1)
+
+    def lagged(self, columns: Array) -> Array:
+        """Σ column k at a site times column l at the site one lag on, shaped (lag, k, l)."""
+        shape, size = self.geometry.shape, columns.shape[2]
+        axes = range(1, len(shape) + 1)
+        momenta = scipy.fft.rfftn(columns.reshape(len(columns), *shape, size).astype(float), axes=axes)
+        left = np.ascontiguousarray(np.moveaxis(momenta, 0, -1))
+        sums = np.empty((len(self._lags), size, size))
+        step = max(1, 2**22 // (self.geometry.sites * size))
+        for start in range(0, size, step):
+            products = left[..., start : start + step, :].conj() @ left.mT
+            in_space = scipy.fft.irfftn(products, shape, axes=range(len(shape)))
+            sums[:, start : start + step] = in_space.reshape(self.geometry.sites, -1, size)[self._lags]
+        return sums
+
+    def choose(self, lagged: Array, rows: float, sizes: Array) -> neighbourhood.Choice:
+        def best(handicap: float) -> neighbourhood.Choice:
+            penalties = [self._distance / reach + handicap * (self._sign < 0) for reach in 2.0 ** np.arange(-1, 6)]
+            return neighbourhood.choose(
+                penalties, sizes, lambda *chosen: self.solve(lagged, rows, *chosen).risk, rows, _MOST_FEATURES
+            )
+
+        # Hopping with a flux, or one-way cross-talk, makes the two directions differ.
+        spread = np.sqrt(lagged[self._table[0, 0]].diagonal()) + 1e-300
+        uneven = np.abs(lagged[self._table[0]] - lagged[self._table[:, 0]]) / np.outer(spread, spread)
+        even = best(1e3)
+        return min(even, best(0), key=lambda one: one.risk) if uneven.max() * np.sqrt(rows) > 20 else even
+
+    def solve(self, lagged: Array, rows: float, neighbours: Array, components: Array) -> Solution:
+        # The outcome joins as the last component, at site 0.
+        neighbours, components = np.append(neighbours, 0), np.append(components, lagged.shape[1] - 1)
+        here, there = self._ends[:, neighbours]
+        sign, size = self._sign[neighbours], lagged.shape[1]
+        within = components[:, None] * size + components
+
+        def between(one: Array, other: Array) -> Array:
+            return lagged.ravel().take(self._table[np.ix_(one, other)] * size**2 + within)
+
+        crossed = between(here, there) * sign
+        covariance = between(here, here) + crossed + crossed.T + np.outer(sign, sign) * between(there, there)
+        return solve_shrunk(covariance / rows, rows, caution=1)
+
+    def kernel(self, choice: neighbourhood.Choice, solution: Solution, components: int) -> Array:
+        """Weights (site, component) on `sites`."""
+        kernel = np.zeros((len(self.sites), components))
+        for ends, sign in zip(self._ends[:, choice.neighbours], (1, self._sign[choice.neighbours]), strict=True):
+            np.add.at(kernel, (ends, choice.components), sign * solution.weights / 2)
+        return kernel

@@ -1,0 +1,62 @@
+"""The memory time: how slowly the slowest part of a linear filter decays."""
+
+import math
+
+import numpy as np
+import scipy.optimize
+
+from postselect._typing import Array
+from postselect.analysis.estimates import Estimate
+from postselect.analysis.filters.fitting import Fit
+from postselect.analysis.filters.linear import LinearFilter
+from postselect.analysis.filters.poles import pole_functions
+
+
+def memory_time(fit: Fit) -> Estimate | None:
+    """Fit one damped oscillation to the filter of one site, or of a uniform lattice's slower band edge.
+
+    The error joins the scatter between folds and the change when the latest samples are left out. The result is
+    None if one oscillation does not describe the filter, or if the shots are too short to show its decay. A
+    filter from the records alone has the memory time of its fit, and one from a stated model has none to measure.
+    """
+    final, geometry = fit.filter, fit.filter._sampling.geometry
+    if "memory_time" in final.info.get("parameters", {}):
+        return None if fit.warnings else Estimate(**final.info["parameters"]["memory_time"])
+    if not fit.by_fold:
+        return None
+    if not isinstance(final, LinearFilter) or final.samples < 8 or not (geometry.sites == 1 or geometry.periodic):
+        return None
+
+    def edge(one: object, sign: int) -> Array:
+        assert isinstance(one, LinearFilter)
+        sources, weights = one._weights_of(0)
+        return one._basis @ (sign ** np.sum(np.unravel_index(sources, geometry.shape), axis=0) @ weights[0])
+
+    if not edge(final, 1).any():
+        return None
+    poles = {sign: _pole(edge(final, sign)) for sign in (1, -1)[: 1 + (geometry.sites > 1)] if edge(final, sign).any()}
+    sign = min(poles, key=lambda sign: poles[sign][0][0])
+    pole, misfit = poles[sign]
+    if misfit > 0.05 or pole[0] * final.samples < 2:
+        return None
+    early, _ = _pole(edge(final, sign)[: -math.ceil(0.5 / pole[0])], pole)
+    folds = [1 / _pole(edge(one, sign), pole)[0][0] for one in fit.by_fold]
+    scatter = np.std(folds) * math.sqrt(len(folds) - 1)
+    return Estimate(final.dt / float(pole[0]), final.dt * math.hypot(scatter, 1 / early[0] - 1 / pole[0]))
+
+
+def _pole(taps: Array, start: Array | None = None) -> tuple[Array, float]:
+    """Decay and frequency a sample, and the share of the taps' squares that they leave."""
+    length, unit = len(taps), np.linalg.norm(taps) + 1e-300
+
+    def left(pole: Array) -> Array:
+        functions = pole_functions(pole[None], length)
+        return (taps - functions @ np.linalg.lstsq(functions, taps, rcond=1e-10)[0]) / unit
+
+    if start is None:
+        peak = np.pi * np.argmax(np.abs(np.fft.rfft(taps, 4 * length))) / (2 * length)
+        guesses = [np.array([decay, one]) for decay in np.geomspace(1 / length, 2, 12) for one in (decay, peak)]
+        start = min(guesses, key=lambda pole: float(np.linalg.norm(left(pole))))
+    bounds = ([1e-3 / length, -np.pi], [5, 2 * np.pi])
+    found = scipy.optimize.least_squares(left, np.clip(start, *bounds), bounds=bounds, x_scale=start[0], gtol=1e-12)
+    return found.x, 2 * float(found.cost)

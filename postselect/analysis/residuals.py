@@ -1,0 +1,111 @@
+"""Outcome − estimator, from which every conditional variance and correlation comes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from postselect._typing import Array
+from postselect.analysis.blocks import LEAST_SHOTS, Blocks
+from postselect.analysis.estimates import drift_factor, mean_of
+from postselect.analysis.filters.fitting import Fit
+from postselect.analysis.observations import Observations
+
+#: Standard deviations by which estimator and outcome must be correlated. Cross-fitting widens the spread of
+#: that correlation under chance by up to √2.
+_LEAST_SIGNIFICANCE = 4.0
+
+#: Takes values (shot, site) to second moments, one row for each independent part.
+Statistic = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Independent rows whose mean is the estimate, and the doubt that their scatter does not show."""
+
+    rows: Array
+    systematic: Array | float = 0.0
+
+    @property
+    def value(self) -> Array:
+        return self.rows.mean(0)
+
+    @property
+    def error(self) -> Array:
+        widening = drift_factor(self.rows.reshape(len(self.rows), -1)[:, 0])
+        return np.hypot(widening * self.rows.std(0, ddof=1) / np.sqrt(len(self.rows)), self.systematic)
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The shots of one setting."""
+
+    data: Observations
+    fit: Fit
+    setting: int
+
+    @cached_property
+    def shots(self) -> Array:
+        return self.data.shots_of(self.setting)
+
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks.of(self.data.sampling.geometry, len(self.shots))
+
+    def own(self, values: Array) -> Array:
+        return values if len(values) == len(self.shots) else values[self.shots]
+
+    def centred(self, values: Array) -> Array:
+        """Less the mean of each site, or of all sites if the shots are few; scaled so that squares are unbiased."""
+        axis, count = (0, len(values)) if len(values) >= LEAST_SHOTS else (None, values.size)
+        return (values - values.mean(axis)) * np.sqrt(count / (count - 1))
+
+    @property
+    def deviation(self) -> Array:
+        return self.centred(self.own(self.data.outcome))
+
+    @property
+    def held_out(self) -> Array:
+        return self.own(self.data.outcome) - self.own(self.fit.held_out)
+
+    def squares(self, values: Array) -> Array:
+        return self.blocks.means(values**2)
+
+    @cached_property
+    def predicts(self) -> bool:
+        """Whether outcome and estimator go together more than they would after shuffling the shots."""
+        deviation, estimator = self.deviation, self.centred(self.own(self.fit.held_out))
+        if deviation.shape[1] == 1:
+            chance = np.sqrt(np.vdot(estimator, estimator) * np.vdot(deviation, deviation)) / len(deviation) ** 1.5
+        else:
+            chance = mean_of(self.blocks.means(deviation * estimator)).error
+        together = np.vdot(deviation, estimator) / deviation.size > _LEAST_SIGNIFICANCE * chance
+        return bool(together and np.mean(self.held_out**2) < np.mean(deviation**2))
+
+    def learning(self, statistic: Statistic) -> Array:
+        """What the filter's own noise adds to held-out shots: about as much as it takes from its training shots."""
+        shots = self.shots[self.shots < len(self.fit.in_sample)]
+        outcome = self.data.outcome[shots]
+        held_out, in_sample = (
+            statistic(outcome - one[shots]).mean(0) for one in (self.fit.held_out, self.fit.in_sample)
+        )
+        return (held_out - in_sample) * self.fit.folds / (2 * self.fit.folds - 1)
+
+    def conditional(self, statistic: Statistic) -> Sample:
+        """Second moments within a trajectory.
+
+        On one site they are those of the held-out residuals, an upper bound. A lattice averages over so many sites
+        that the filter's own noise would stand out of the error bar, so it is taken off.
+        """
+        if not self.predicts:
+            return Sample(statistic(self.deviation))
+        rows, learning = statistic(self.held_out), self.learning(statistic)
+        if self.data.sampling.geometry.sites == 1:
+            return Sample(rows, learning)
+        return Sample(rows - learning, np.hypot(learning / 2, self.fit.shortfall * rows.mean(0)))
+
+    def from_estimators(self, statistic: Statistic) -> Sample:
+        """The same as products of outcomes less products of estimators. A filter's errors enter at first order."""
+        estimator = self.centred(self.own(self.fit.held_out))
+        return Sample(statistic(self.deviation) - statistic(estimator), self.learning(statistic))

@@ -1,0 +1,225 @@
+"""The full conditional covariance from three or more final quadratures, and what follows from it."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.special
+import xarray as xr
+
+from postselect._typing import Array
+from postselect.analysis.covariances import chosen_sites, covariance_of, spectrum_of
+from postselect.analysis.estimates import Estimate
+from postselect.analysis.residuals import Residuals, Sample
+from postselect.errors import InputError
+from postselect.models.gaussian import symplectic_form
+from postselect.models.linear import matrix_root
+
+_DRAWS = 200
+#: Up to this many sites, the purity of a lattice that is not uniform comes from its whole covariance.
+_MOST_SITES = 64
+
+Sites = int | Sequence[int]
+
+
+def determines_state(angles: Array) -> bool:
+    """Whether every site ends in three different quadratures. `angles` is shaped (setting, site)."""
+    if len(angles) < 3 or np.isnan(angles).any():
+        return False
+    patterns = np.unique(angles, axis=1)
+    return bool(np.all(np.linalg.matrix_rank(_on_one_site(patterns.T), tol=1e-3) == 3))
+
+
+class GaussianState:
+    """The Gaussian state with the trajectories' mean covariance. It is `Result.state`.
+
+    The outcomes must be in quantum units, with ½ for the vacuum. Where all sites end in the same quadrature, ⟨xᵢpⱼ⟩
+    cannot be told from ⟨xⱼpᵢ⟩. They are taken to be equal, as they are when the hopping is real and all sites are
+    measured alike. A `sites` argument is a list, or a number of sites counted from site 0. Errors come from
+    resampling the shots.
+    """
+
+    def __init__(self, settings: list[Residuals]) -> None:
+        self._settings, self._angles = settings, settings[0].data.angles
+        self._geometry = settings[0].data.sampling.geometry
+        self._cache: dict[bytes, Array] = {}
+
+    def __repr__(self) -> str:
+        return f"<GaussianState of {self._geometry}: purity {self.purity} a site, squeezing {self.squeezing} dB>"
+
+    def covariance(self, sites: Sites | None = None) -> xr.Dataset:
+        """`value` and `error` of the symmetrised covariance of these sites' x and then p."""
+        chosen = chosen_sites(sites, self._geometry.sites)
+        draws, labels = self._draws(chosen), [f"{name}{site}" for name in "xp" for site in chosen]
+        dims = ("operator", "operator2")
+        return xr.Dataset({"value": (dims, draws[0]), "error": (dims, draws[1:].std(0))}, dict.fromkeys(dims, labels))
+
+    @cached_property
+    def purity(self) -> Estimate | None:
+        """Tr ρ² of the whole system, to the power 1/sites. None for more than 64 sites that are not uniform."""
+        if self._geometry.periodic:
+            logs = np.log(np.maximum(4 * np.linalg.det(self._momenta), 1e-3)).mean(1)
+        elif self._geometry.sites <= _MOST_SITES:
+            logs = np.linalg.slogdet(2 * self._draws(np.arange(self._geometry.sites)))[1] / self._geometry.sites
+        else:
+            return None
+        # Noise lowers a log determinant, by as much again in each draw.
+        purity = math.exp(-(2 * logs[0] - logs[1:].mean()) / 2)
+        return Estimate(purity, purity * math.hypot(logs[1:].std(), (logs[0] - logs[1:].mean()) / 3) / 2)
+
+    @property
+    def looks_pure(self) -> bool:
+        """Whether the purity is known to 2 % and lies within three errors of 1."""
+        purity = self.purity
+        return purity is not None and purity.error < 0.02 and abs(purity.value - 1) < 3 * purity.error
+
+    @cached_property
+    def _momenta(self) -> Array:
+        """Draws of each momentum's 2 by 2 covariance."""
+        spectra = np.stack([_resampled(spectrum_of(one), one.setting) for one in self._settings], axis=-1)
+        return (spectra @ np.linalg.pinv(_on_one_site(self._angles[:, 0])).T)[..., [[0, 1], [1, 2]]]
+
+    def _purified(self, sites: Array) -> Array:
+        """Draws of these sites' covariance, after every normal mode of the whole state is scaled down to purity."""
+        geometry = self._geometry
+        if not geometry.periodic:
+            rows = np.append(sites, sites + geometry.sites)
+            return _pure_part(self._draws(np.arange(geometry.sites)))[:, rows][:, :, rows]
+        grid = _pure_part(self._momenta).reshape(-1, *geometry.shape, 2, 2)
+        profile = scipy.fft.ifftn(grid, axes=range(1, grid.ndim - 2)).real.reshape(len(grid), -1, 2, 2)
+        return _as_matrices(profile[:, geometry.separation(sites[:, None], sites)])
+
+    @cached_property
+    def _one_site(self) -> Array:
+        """Draws of a site's 2 by 2 covariance, averaged over the sites."""
+        if np.ptp(self._angles, axis=1).max() > 1e-6:
+            return self._draws(np.zeros(1, int))
+        variances = [_resampled(one.conditional(one.squares), one.setting) for one in self._settings]
+        return (np.linalg.pinv(_on_one_site(self._angles[:, 0])) @ variances).T[:, [[0, 1], [1, 2]]]
+
+    @property
+    def squeezing(self) -> Estimate:
+        """How far a site's quietest quadrature lies below the vacuum, in dB. The sites are averaged first."""
+        return _spread(-10 * np.log10(np.maximum(2 * np.linalg.eigvalsh(self._one_site)[:, 0], 1e-12)))
+
+    def entropy(self, sites: Sites, *, order: int = 1, pure: bool | None = None) -> Estimate:
+        """The entropy of a block in nats: von Neumann's, or Rényi's of `order` 2.
+
+        It is an entanglement entropy only if the whole state is pure, and the slightest mixedness, or the noise that
+        mimics it, adds much to it. With `pure`, that is taken off first, which is several times more precise. The
+        default is to do so if the state `looks_pure`.
+        """
+        if order not in (1, 2):
+            raise InputError(f"order must be 1 or 2, got {order!r}.")
+        pure, chosen = self.looks_pure if pure is None else pure, chosen_sites(sites, self._geometry.sites)
+        if pure and self.purity is None:
+            raise InputError(f"pure needs the whole state, which is known for up to {_MOST_SITES} sites that differ.")
+        values = _symplectic_values(self._purified(chosen) if pure else self._draws(chosen))
+        draws = (_mode_entropy(values) if order == 1 else np.log(2 * values)).sum(1)
+        # Noise entangles a pure state a little more, and each draw more again.
+        return (
+            Estimate(max(0.0, float(2 * draws[0] - draws[1:].mean())), _spread(draws).error) if pure else _spread(draws)
+        )
+
+    def negativity(self, first: Sequence[int], second: Sequence[int]) -> Estimate:
+        """The logarithmic negativity between two sets of sites, in nats. It shows entanglement in mixed states too."""
+        one, other = (np.atleast_1d(part).tolist() for part in (first, second))
+        sites = chosen_sites(one + other, self._geometry.sites)
+        flip = np.repeat([1, 1, -1], [len(sites), len(one), len(other)])
+        values = _symplectic_values(self._draws(sites) * np.outer(flip, flip))
+        return _spread(np.maximum(-np.log(2 * values), 0).sum(1))
+
+    def doubts(self, sites: Sites | None = None) -> list[str]:
+        """Sentences on a broken uncertainty relation, and on what the entropy of a block of `sites` means."""
+        checks = [_spread(np.sqrt(np.maximum(np.linalg.det(self._one_site), 0)))]
+        if self.purity is not None:
+            checks.append(Estimate(0.5 / self.purity.value, 0.5 * self.purity.error / self.purity.value**2))
+        notes = []
+        if sites is not None:
+            chosen = chosen_sites(sites, self._geometry.sites)
+            checks.append(_spread(_symplectic_values(self._draws(chosen)).min(1)))
+            notes = self._entropy_doubts(chosen)
+        if broken := [one for one in checks if one.value + 4 * one.error < 0.5]:
+            return [
+                f"The covariance breaks the uncertainty relation: a symplectic eigenvalue is {broken[0]}, below ½. "
+                "Check the calibration of the outcomes. Purity, squeezing and entanglement mean nothing until then."
+            ]
+        return notes
+
+    def _entropy_doubts(self, sites: Array) -> list[str]:
+        if self.purity is None:
+            return ["The purity of the whole lattice is not known, so the entropy may not mean entanglement."]
+        thermal = len(sites) * float(_mode_entropy(np.array(0.5 / (self.purity.value + 3 * self.purity.error))))
+        if thermal > 0.1 * self.entropy(sites.tolist(), pure=False).value:
+            return [
+                f"The state is too mixed (purity {self.purity} a site) for the entropy to mean entanglement: about "
+                f"{thermal:.2g} nats of it are mixedness. Use the negativity."
+            ]
+        return []
+
+    def to_dict(self, block: int | None = None) -> dict[str, Any]:
+        found = {"purity": self.purity, "squeezing_db": self.squeezing}
+        if block is not None:
+            found["entropy"] = self.entropy(block)
+            found["entropy_as_measured"] = self.entropy(block, pure=False)
+            if block > 1:
+                found["negativity"] = self.negativity(range(block // 2), range(block // 2, block))
+        return {name: None if one is None else one.to_dict() for name, one in found.items()}
+
+    def _draws(self, sites: Array) -> Array:
+        """Covariance matrices of the sites' x and p: the estimate, and then draws from its errors."""
+        if (key := sites.astype(int).tobytes()) not in self._cache:
+            measured = np.stack([_resampled(covariance_of(one, sites), one.setting) for one in self._settings], axis=-1)
+            turn = np.stack([np.cos(self._angles[:, sites]), np.sin(self._angles[:, sites])])
+            design = np.einsum("asi,bsj->ijsab", turn, turn).reshape(len(sites), len(sites), -1, 4)
+            # The least-norm solution shares what the settings cannot tell apart equally between ⟨xᵢpⱼ⟩ and ⟨pᵢxⱼ⟩.
+            blocks = (np.linalg.pinv(design, rtol=1e-5) @ measured[..., None]).reshape(*measured.shape[:3], 2, 2)
+            self._cache[key] = _as_matrices(blocks)
+        return self._cache[key]
+
+
+def _as_matrices(blocks: Array) -> Array:
+    """From (draw, site, site, 2, 2) to matrices over all x and then all p."""
+    return blocks.transpose(0, 3, 1, 4, 2).reshape(len(blocks), 2 * blocks.shape[1], -1)
+
+
+def _pure_part(covariances: Array) -> Array:
+    """The covariances with the same normal modes, and every symplectic eigenvalue ½."""
+    root = matrix_root(covariances)
+    turned = root @ symplectic_form(root.shape[-1] // 2) @ root
+    squares, vectors = np.linalg.eigh(turned @ turned.mT)
+    return root @ (vectors / np.sqrt(np.maximum(squares, 1e-12))[..., None, :]) @ vectors.mT @ root / 2
+
+
+def _on_one_site(angles: Array) -> Array:
+    """What each angle's variance takes from v_x, u and v_p."""
+    return np.stack([np.cos(angles) ** 2, np.sin(2 * angles), np.sin(angles) ** 2], axis=-1)
+
+
+def _resampled(sample: Sample, seed: int) -> Array:
+    """The estimate and then `_DRAWS` others, each with the rows' deviations mixed by random normal weights."""
+    rows = sample.rows
+    if len(rows) > 400:
+        rows = np.array([part.mean(0) for part in np.array_split(rows, 400)])
+    weights = np.random.default_rng(seed).standard_normal((_DRAWS // 2, len(rows) + 1))
+    changes = np.tensordot(weights[:, 1:], rows - rows.mean(0), 1) / math.sqrt(len(rows) * (len(rows) - 1))
+    changes += np.multiply.outer(weights[:, 0], np.broadcast_to(sample.systematic, rows.shape[1:]))
+    return sample.value + np.concatenate([np.zeros_like(changes[:1]), changes, -changes])
+
+
+def _spread(values: Array) -> Estimate:
+    """The error is taken about the estimate itself, so it includes the bias that noise causes."""
+    return Estimate(float(values[0]), float(np.sqrt(np.mean((values[1:] - values[0]) ** 2))))
+
+
+def _symplectic_values(covariances: Array) -> Array:
+    values = np.linalg.eigvals(symplectic_form(covariances.shape[-1] // 2) @ covariances)
+    return np.maximum(np.sort(np.abs(np.imag(values)))[..., ::2], 1e-12)
+
+
+def _mode_entropy(values: Array) -> Array:
+    occupation = np.maximum(values - 0.5, 0)
+    return scipy.special.xlog1py(occupation + 1, occupation) - scipy.special.xlogy(occupation, occupation)

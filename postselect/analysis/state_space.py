@@ -1,0 +1,195 @@
+"""Oscillators in white noise, fitted to records alone by their exact likelihood. Time is counted in samples.
+
+Each mode adds s to the record, with ds = (v − γs/2) dt and dv = (−ω²s − γv/2) dt plus noise. In units of the
+detector's noise, s is 2√(ηΓ) x, and the back-action feeds v at the rate 4ηΓ²h0².
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import scipy.special
+
+from postselect._typing import Array
+from postselect.analysis.estimates import Estimate
+from postselect.errors import InputError
+from postselect.models.innovations import innovations
+from postselect.models.linear import LinearSystem
+
+_MOST_VALUES = 400_000
+_MOST_MODES = 3
+#: By how much of twice the log-likelihood an oscillator, or its damping, must improve the fit.
+_WORTH_A_MODE, _WORTH_DAMPING = 40.0, 16.0
+#: The columns of a mode's parameters. All but the first are square roots, so that 0 is within reach.
+FREQUENCY, FORCE, START_S, START_V, DAMPING, JITTER = range(6)
+
+
+def system_of(modes: Array) -> LinearSystem:
+    """The state is (s₁, v₁, s₂, v₂, …)."""
+    drift = [[[-(one[DAMPING] ** 2) / 2, 1], [-(one[FREQUENCY] ** 2), -(one[DAMPING] ** 2) / 2]] for one in modes]
+    size = 2 * len(modes)
+    return LinearSystem(
+        drift=scipy.linalg.block_diag(*drift),
+        diffusion=np.diag(modes[:, [JITTER, FORCE]].ravel() ** 2),
+        readout=np.tile([[1.0, 0.0]], len(modes)),
+        cross=np.zeros((size, 1)),
+        mean=np.zeros(size),
+        covariance=np.diag(modes[:, [START_S, START_V]].ravel() ** 2),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Columns (time, row) with the same second moments as the records, and how many records they stand for."""
+
+    columns: Array
+    count: int
+
+    @classmethod
+    def of(cls, records: Array) -> "Records":
+        """From (shot, time). Many short shots shrink to a square matrix; of long ones only the first are used."""
+        shots, samples = records.shape
+        centred = records - records.mean(0 if shots >= 30 else None)
+        if samples < 8 or not centred.any():
+            raise InputError("A model cannot be fitted to records that are constant, or shorter than 8 samples.")
+        centred /= centred.std()
+        if samples < shots and samples**2 <= _MOST_VALUES:
+            return cls(np.ascontiguousarray(np.asarray(np.linalg.qr(centred, mode="r")).T), shots - (shots >= 30))
+        kept = centred[: max(1, _MOST_VALUES // samples), :_MOST_VALUES]
+        return cls(np.ascontiguousarray(kept.T), len(kept))
+
+    @property
+    def values(self) -> int:
+        return self.count * len(self.columns)
+
+    def residuals(self, modes: Array) -> Array:
+        """Their least squares is the greatest likelihood, whatever the detector's gain."""
+        left, variances = innovations(system_of(modes), 1.0, self.columns)
+        return left.ravel() * math.exp(np.log(variances).mean() / 2)
+
+    def deviance(self, modes: Array) -> float:
+        left = self.residuals(modes) if len(modes) else self.columns.ravel()
+        return self.values * math.log(left @ left)
+
+
+@dataclass(frozen=True, eq=False)
+class Oscillators:
+    """A fit. `modes` has one row of parameters for each oscillator, of which the `free` ones were varied."""
+
+    records: Records
+    modes: Array
+    free: Array
+
+    @cached_property
+    def deviance(self) -> float:
+        return self.records.deviance(self.modes)
+
+    def _with(self, values: Array) -> Array:
+        modes = self.modes.copy()
+        modes[self.free] = values
+        return modes
+
+    @property
+    def _scales(self) -> Array:
+        """A change that matters, for each free parameter."""
+        scales = []
+        for one in self.modes:
+            slow = 1 / len(self.records.columns)
+            frequency = abs(one[FREQUENCY]) + slow
+            rate = min(abs(one[FORCE]) / frequency, abs(one[FORCE]) ** 0.5) + one[DAMPING] ** 2 + slow
+            speed = frequency + rate
+            scales.append([rate, rate * speed, rate**0.5, rate**0.5 * speed, rate**0.5, rate])
+        return np.array(scales)[self.free]
+
+    def refined(self) -> "Oscillators":
+        start, scales = self.modes[self.free], self._scales
+        unit = np.linalg.norm(self.records.residuals(self.modes))
+        found = scipy.optimize.least_squares(
+            lambda change: self.records.residuals(self._with(start + (change - 1) * scales)) / unit,
+            np.ones(len(start)),
+            method="lm",
+            ftol=0.003 / self.records.values,
+            diff_step=1e-6,
+            max_nfev=40 * len(start),
+        )
+        return Oscillators(self.records, np.abs(self._with(start + (found.x - 1) * scales)), self.free)
+
+    @cached_property
+    def _axes(self) -> Array:
+        """Independent changes of the free parameters, one standard deviation each, as rows."""
+        best, size = self.modes[self.free], int(self.free.sum())
+
+        def rise(change: Array) -> float:
+            both = (self.records.deviance(self._with(best + sign * change)) for sign in (1, -1))
+            return sum(both) / 2 - self.deviance
+
+        steps = np.diag(0.01 * self._scales)
+        for _ in range(3):
+            steps = np.array([step / np.clip(abs(rise(step)) / 0.3, 0.01, 1e4) ** 0.5 for step in steps])
+        curvature = np.diag([rise(step) for step in steps])
+        for i, j in zip(*np.triu_indices(size, 1), strict=True):
+            curvature[i, j] = curvature[j, i] = (rise(steps[i] + steps[j]) - rise(steps[i] - steps[j])) / 4
+        values, vectors = np.linalg.eigh(curvature)
+        return (vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))).T @ steps
+
+    def estimate(self, function: Callable[[Array], float]) -> Estimate:
+        """A function of the parameters, with its error. A square near 0 has its error from the curvature."""
+        best, value = self.modes[self.free], function(self.modes)
+        ends = np.array([[function(self._with(best + sign * axis)) for sign in (1, -1)] for axis in self._axes])
+        return Estimate(float(value), float(np.sqrt(np.sum((ends - value) ** 2) / 2)))
+
+    @cached_property
+    def _left(self) -> Array:
+        return (
+            self.records.residuals(self.modes).reshape(self.records.columns.shape)
+            if len(self.modes)
+            else self.records.columns
+        )
+
+    @property
+    def misfit(self) -> bool:
+        """Whether what the model leaves is clearly not white noise of one strength."""
+        left, count = self._left / np.sqrt(np.sum(self._left**2) / self.records.values), self.records.count
+        lags = range(1, min(50, len(left) // 2))
+        excess = [np.vdot(left[lag:], left[:-lag]) ** 2 / (count * (len(left) - lag)) for lag in lags]
+        excess += [
+            (np.sum(part**2) - count * len(part)) ** 2 / (2 * count * len(part)) for part in np.array_split(left, 8)
+        ]
+        return bool(scipy.special.chdtrc(len(excess), np.sum(excess)) < 1e-5)
+
+    def with_another_mode(self) -> "Oscillators":
+        """Start one more oscillator at the best of a few frequencies and strengths."""
+        left = self._left[:, :64]
+        power = (np.abs(np.fft.rfft(left, 2 * len(left), axis=0)) ** 2).sum(1)
+        smooth = (np.convolve(power, np.hanning(width), "same") for width in (3, 2 * int(len(power) ** 0.5) + 3))
+        frequencies = {max(1, int(np.argmax(one))) * np.pi / len(left) for one in smooth}
+        guesses = [
+            np.vstack([self.modes, [frequency, rate * (frequency + rate), start, start * frequency, 0, 0]])
+            for frequency in sorted(frequencies)
+            for rate in np.geomspace(max(0.3 / len(left), 1e-4), 2, 8)
+            for start in np.sqrt(rate) * np.array([1, 10])
+        ]
+        free = np.vstack([self.free, np.arange(6) < DAMPING])
+        undamped = Oscillators(self.records, min(guesses, key=self.records.deviance), free).refined()
+        modes, free = undamped.modes.copy(), np.vstack([self.free, np.ones(6, bool)])
+        rate = undamped._scales[-4]
+        modes[-1, [DAMPING, JITTER]] = (0.3 * rate) ** 0.5, 0.3 * rate
+        damped = Oscillators(self.records, modes, free).refined()
+        return damped if undamped.deviance - damped.deviance > _WORTH_DAMPING else undamped
+
+
+def fit_oscillators(records: Array, most: int = _MOST_MODES) -> Oscillators:
+    """Add oscillators to white noise while the records (shot, time) ask for them."""
+    fit = Oscillators(Records.of(records), np.empty((0, 6)), np.empty((0, 6), bool))
+    while len(fit.modes) < most and (not len(fit.modes) or fit.misfit):
+        larger = fit.with_another_mode()
+        if not fit.deviance - larger.deviance > _WORTH_A_MODE:
+            break
+        fit = larger
+    if not len(fit.modes):
+        raise InputError("The records look like white noise, so no model can be fitted to them alone.")
+    return fit
