@@ -21,7 +21,7 @@ from postselect.errors import InputError
 from postselect.records.chunks import first_records
 
 MOST_SITES = 4
-_COMPONENTS, _FOLDS, _WIDTH = 12, 5, 64
+_COMPONENTS, _FOLDS, _WIDTH = 10, 5, 64
 _TRAINING_SHOTS = 100_000
 #: The weights' penalty, against the squared error summed over all shots.
 _PRIOR = 20.0
@@ -53,14 +53,16 @@ class Inputs:
         pilot = first_records(data.run, 2_000_000, least=64)
         self._level = float(pilot.mean())
         weight = np.exp(-np.arange(data.samples)[::-1] / memory)
-        rows = (pilot - pilot.mean(0)).reshape(-1, data.samples) * weight
-        rich = octave_basis(rows, 320)
-        patterns = np.linalg.svd(rows @ rich, full_matrices=False)[2][:_COMPONENTS]
-        self._basis = weight[:, None] * (rich @ patterns.T)
+        rows = (pilot - pilot.mean(0)).reshape(-1, data.samples)
+        rich = octave_basis(rows, min(320, max(16, len(rows) // 4)))
+        _, sizes, patterns = np.linalg.svd(rows @ rich, full_matrices=False)
+        # What does not stand out of the detector's noise still gets a little room.
+        floor = np.quantile(sizes, 0.25) ** 2
+        signal = np.sqrt(np.where(sizes**2 > 2 * floor, sizes**2 - floor, 1e-4 * floor))
+        self._basis = np.linalg.svd(weight[:, None] * (rich @ patterns.T) * signal, full_matrices=False)[0][:, :_COMPONENTS]
         features = training_features(data, self._basis, self._level, _TRAINING_SHOTS)
-        spread = features.std(0, dtype=float) + 1e-30
-        # Weak patterns enter smaller, so that the regressor leans on them less.
-        self._unit = (spread**0.5 * spread.max(1, keepdims=True) ** 0.5 / 1.3).ravel()
+        # One unit for a site, so that the regressor leans less on weak patterns.
+        self._unit = np.repeat(features.std(0, dtype=float).max(1) / 1.3 + 1e-30, self._basis.shape[1])
         self._centre = features.mean(0, dtype=float).ravel()
         self._inputs = (features.reshape(len(features), -1) - self._centre) / self._unit
 

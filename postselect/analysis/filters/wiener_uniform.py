@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
+from postselect._resources import usable_cores
 from postselect._typing import Array
 from postselect.analysis.filters import neighbourhood
 from postselect.analysis.filters.fitting import Fit, cross_apply
@@ -102,19 +103,18 @@ class _Stencil:
         self._ends = ends.reshape(2, -1)
         lags, table = np.unique(geometry.separation(self.sites[:, None], self.sites), return_inverse=True)
         self._lags, self._table = lags, table.reshape(len(self.sites), -1)
+        self._opposite_lags = opposite[lags]
 
     def lagged(self, columns: Array) -> Array:
         """Σ column k at a site times column l at the site one lag on, shaped (lag, k, l)."""
         shape, size = self.geometry.shape, columns.shape[2]
-        axes = range(1, len(shape) + 1)
-        momenta = scipy.fft.rfftn(columns.reshape(len(columns), *shape, size).astype(float), axes=axes)
-        left = np.ascontiguousarray(np.moveaxis(momenta, 0, -1))
+        axes = range(-len(shape), 0)
+        momenta = scipy.fft.rfftn(np.moveaxis(columns, 2, 0).reshape(size, -1, *shape).astype(float, order="C"), axes=axes)
         sums = np.empty((len(self._lags), size, size))
-        step = max(1, 2**22 // (self.geometry.sites * size))
-        for start in range(0, size, step):
-            products = left[..., start : start + step, :].conj() @ left.mT
-            in_space = scipy.fft.irfftn(products, shape, axes=range(len(shape)))
-            sums[:, start : start + step] = in_space.reshape(self.geometry.sites, -1, size)[self._lags]
+        for k, one in enumerate(momenta):
+            products = np.einsum("s...,ls...->l...", one.conj(), momenta[k:])
+            in_space = scipy.fft.irfftn(products, shape, axes=axes, workers=usable_cores()).reshape(size - k, -1)
+            sums[:, k, k:], sums[:, k:, k] = in_space[:, self._lags].T, in_space[:, self._opposite_lags].T
         return sums
 
     def choose(self, lagged: Array, rows: float, sizes: Array) -> neighbourhood.Choice:
