@@ -57,21 +57,24 @@ def _products(blocks: Blocks, values: Array) -> Array:
 def correlation_length(profile: Sample, order: float) -> Estimate | None:
     """Fit A K(r/ξ) / r^order, with K the Bessel function of that order; None if too little stands out of the noise.
 
-    That form holds only far out. The fit therefore starts at the first distance from which it describes the data,
-    and the change from the fit before it joins the error.
+    That form holds only far out. The fit therefore starts one step beyond the first distance from which it
+    describes the data, and the change from the fit before it joins the error.
     """
     pulls = profile.value[1:] / profile.error[1:] * np.sign(profile.value[1:2])
     last = int(np.argmax(np.append(pulls, 0) < 3))
-    reach, before = min(len(pulls), last + 1 + last // 4), None
+    reach, fits, good = min(len(pulls), last + 1 + last // 4), [], None
     for first in np.unique(np.geomspace(1, max(1, last - 2), 12).astype(int)) if last >= 3 else ():
         distances = np.unique(np.geomspace(first, reach, min(8, len(profile.rows) // 8)).round().astype(int))
-        if len(distances) < 3:
+        found, misfit = _fit_bessel(distances, profile, order) if len(distances) >= 3 else (None, math.inf)
+        if found is None:
+            continue
+        fits.append(found)
+        if good:
             break
-        found, misfit = _fit_bessel(distances, profile, order)
-        if found is not None and before is not None and misfit < scipy.special.chdtri(len(distances) - 2, 0.02):
-            return Estimate(found.value, math.hypot(found.error, found.value - before.value))
-        before = found
-    return None
+        good = misfit < scipy.special.chdtri(len(distances) - 2, 1e-3)
+    if not good or len(fits) < 2:
+        return None
+    return Estimate(fits[-1].value, math.hypot(fits[-1].error, fits[-1].value - fits[-2].value))
 
 
 def _fit_bessel(distances: Array, profile: Sample, order: float) -> tuple[Estimate | None, float]:

@@ -25,7 +25,10 @@ class Sample:
     """Independent rows whose mean is the estimate, and the doubt that their scatter does not show."""
 
     rows: Array
+    #: It moves all entries together.
     systematic: Array | float = 0.0
+    #: Each entry may be off by this much on its own.
+    floor: float = 0.0
 
     @property
     def value(self) -> Array:
@@ -34,7 +37,8 @@ class Sample:
     @property
     def error(self) -> Array:
         widening = drift_factor(self.rows.reshape(len(self.rows), -1)[:, 0])
-        return np.hypot(widening * self.rows.std(0, ddof=1) / np.sqrt(len(self.rows)), self.systematic)
+        scatter = widening * self.rows.std(0, ddof=1) / np.sqrt(len(self.rows))
+        return np.hypot(scatter, np.maximum(np.abs(self.systematic), self.floor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +107,13 @@ class Residuals:
         rows, learning = statistic(self.held_out), self.learning(statistic)
         if self.data.sampling.geometry.sites == 1:
             return Sample(rows, learning)
-        return Sample(rows - learning, np.hypot(learning / 2, self.fit.shortfall * rows.mean(0)))
+        # What shrinkage leaves out of one site's filter it leaves out of its neighbours' too, which correlates them.
+        floor = 0.2 * abs(self._learning_of_variance)
+        return Sample(rows - learning, np.hypot(learning / 2, self.fit.shortfall * rows.mean(0)), floor)
+
+    @cached_property
+    def _learning_of_variance(self) -> float:
+        return float(self.learning(self.squares))
 
     def from_estimators(self, statistic: Statistic) -> Sample:
         """The same as products of outcomes less products of estimators. A filter's errors enter at first order."""

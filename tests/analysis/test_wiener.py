@@ -17,25 +17,28 @@ import postselect as ps
 )
 def test_the_learned_filter_is_within_one_percent_of_the_exact_one(exact, gain, offset):
     record, outcome = exact.draw(10_000, seed=1)
-    result = ps.analyze(ps.make_run(gain * record + offset, outcome, dt=exact.dt))
+    result = ps.analyze(ps.make_run(gain * record + offset, outcome, dt=exact.dt), method="wiener")
     assert result.conditional_variance.value <= 1.01 * np.mean((outcome - record @ exact.taps) ** 2)
     assert within(result.conditional_variance, exact.conditional_variance)
     assert within(result.unconditional_variance, exact.covariance[-1, -1])
     assert result.warnings == []
 
 
-def test_gain_sign_and_offset_change_nothing(small_run, small_result):
-    changed = ps.analyze(small_run.assign(record=-2.5e-6 * small_run.record.astype(float) + 3))
+@pytest.mark.parametrize("method", ["wiener", "record", "auto"])
+def test_gain_sign_and_offset_change_nothing(small_run, method):
+    small_result = ps.analyze(small_run, method=method)
+    changed = ps.analyze(small_run.assign(record=-2.5e-6 * small_run.record.astype(float) + 3), method=method)
     assert changed.estimator.values == pytest.approx(small_result.estimator.values, abs=1e-3)
     assert changed.comparison[0].residual_variance.value == pytest.approx(
         small_result.comparison[0].residual_variance.value, rel=1e-4
     )
 
 
-def test_an_estimator_never_saw_its_own_outcome(small_run, small_result):
+def test_an_estimator_never_saw_its_own_outcome(small_run):
+    small_result = ps.analyze(small_run, method="wiener")
     outcome = small_run.outcome.copy()
     outcome[17] += 5
-    changed = ps.analyze(small_run.assign(outcome=outcome)).estimator.values[:, 0]
+    changed = ps.analyze(small_run.assign(outcome=outcome), method="wiener").estimator.values[:, 0]
     before = small_result.estimator.values[:, 0]
     assert changed[17] == pytest.approx(before[17], abs=1e-5)
     assert abs(changed[18] - before[18]) > 1e-4

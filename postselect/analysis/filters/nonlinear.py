@@ -59,7 +59,9 @@ class Inputs:
         # What does not stand out of the detector's noise still gets a little room.
         floor = np.quantile(sizes, 0.25) ** 2
         signal = np.sqrt(np.where(sizes**2 > 2 * floor, sizes**2 - floor, 1e-4 * floor))
-        self._basis = np.linalg.svd(weight[:, None] * (rich @ patterns.T) * signal, full_matrices=False)[0][:, :_COMPONENTS]
+        self._basis = np.linalg.svd(weight[:, None] * (rich @ patterns.T) * signal, full_matrices=False)[0][
+            :, :_COMPONENTS
+        ]
         features = training_features(data, self._basis, self._level, _TRAINING_SHOTS)
         # One unit for a site, so that the regressor leans less on weak patterns.
         self._unit = np.repeat(features.std(0, dtype=float).max(1) / 1.3 + 1e-30, self._basis.shape[1])

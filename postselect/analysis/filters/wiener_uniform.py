@@ -43,7 +43,10 @@ def fit(data: Observations, basis: Array, sizes: Array, level: float) -> Fit:
             shifts[index, setting] = mean[-1] - kernel.sum(0) @ mean[:-1]
         freedom.append(solution.freedom)
     used = kernels.any((0, 1, 3)) | (stencil.sites == 0)
-    info = {"degrees_of_freedom": round(freedom[0], 1), "range": float(geometry.distance(0, stencil.sites[used]).max())}
+    info = {
+        "degrees_of_freedom": round(float(freedom[0]), 1),
+        "range": float(geometry.distance(0, stencil.sites[used]).max()),
+    }
     filters = [
         UniformFilter(
             method="wiener",
@@ -109,7 +112,9 @@ class _Stencil:
         """Σ column k at a site times column l at the site one lag on, shaped (lag, k, l)."""
         shape, size = self.geometry.shape, columns.shape[2]
         axes = range(-len(shape), 0)
-        momenta = scipy.fft.rfftn(np.moveaxis(columns, 2, 0).reshape(size, -1, *shape).astype(float, order="C"), axes=axes)
+        momenta = scipy.fft.rfftn(
+            np.moveaxis(columns, 2, 0).reshape(size, -1, *shape).astype(float, order="C"), axes=axes
+        )
         sums = np.empty((len(self._lags), size, size))
         for k, one in enumerate(momenta):
             products = np.einsum("s...,ls...->l...", one.conj(), momenta[k:])

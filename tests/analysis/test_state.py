@@ -1,0 +1,80 @@
+"""The full conditional covariance, from runs that cycle the final quadrature."""
+
+import numpy as np
+import pytest
+from reference import within
+
+import postselect as ps
+from postselect.analysis.state import _mode_entropy, _symplectic_values
+
+
+def analyze(model, shots, duration=8, dt=0.1, **more):
+    made = ps.simulate(
+        model, shots=shots, duration=duration, dt=dt, measure="all", seed=1, keep="covariances", times=[duration]
+    )
+    return ps.analyze(made.run, method="wiener", **more), made.covariances.values[0, 0]
+
+
+@pytest.fixture(scope="module")
+def ring():
+    return analyze(ps.Lattice(sites=32, j0=2.1), 9000, duration=16, block=4)[0]
+
+
+def test_the_formulas_give_the_reference_entropies():
+    lags = np.subtract.outer(np.arange(16), np.arange(16))
+    c_x, u, c_p = (one[lags] for one in ps.theory.lattice_correlators(32, 2.1))
+    for size, expected in ((1, 0.2810), (2, 0.3664), (4, 0.4212), (16, 0.4364)):
+        part = np.s_[:size, :size]
+        covariance = np.block([[c_x[part], u[part]], [u[part], c_p[part]]])
+        assert _mode_entropy(_symplectic_values(covariance)).sum() == pytest.approx(expected, abs=1e-4)
+
+
+def test_entanglement_of_the_reference_ring(ring):
+    state = ring.state
+    assert within(state.purity, 1)
+    for size, entropy, renyi in ((1, 0.2810, 0.1457), (4, 0.4212, 0.2059), (16, 0.4364, 0.2108)):
+        assert within(state.entropy(size), entropy)
+        assert within(state.entropy(size, order=2), renyi)
+    assert within(state.entropy([5, 6], pure=False), 0.3664)
+    assert within(state.negativity([0], [1]), 0.2289)
+    assert ring.to_dict()["entropy"]["error"] < 0.015
+    assert ring.warnings == []
+
+
+def test_one_site_has_the_purity_and_squeezing_of_its_efficiency():
+    result, _ = analyze(ps.Oscillator(efficiency=0.5), 15_000)
+    expected = np.array([[0.605000, 0.366025], [0.366025, 1.047891]])
+    found = result.state.covariance()
+    assert np.abs((found.value - expected) / found.error).max() < 4
+    assert within(result.state.purity, np.sqrt(0.5))
+    assert within(result.state.squeezing, -10 * np.log10(2 * np.linalg.eigvalsh(expected)[0]))
+    assert result.state.purity.error < 0.03
+
+
+def test_an_open_chain_gives_its_whole_covariance():
+    result, truth = analyze(ps.Lattice(sites=4, j0=2, periodic=False, disorder=0.2), 24_000, dt=0.1)
+    found = result.state.covariance()
+    assert np.abs((found.value - truth) / found.error).max() < 4
+    assert within(result.state.purity, 1)
+    block = truth[np.ix_([0, 1, 4, 5], [0, 1, 4, 5])]
+    assert within(result.state.entropy(2), _mode_entropy(_symplectic_values(block)).sum())
+
+
+def test_a_mixed_state_is_not_called_entangled():
+    result, truth = analyze(ps.Lattice(sites=16, efficiency=0.5), 3000, block=1)
+    assert "too mixed" in result.warnings[0]
+    assert within(result.state.entropy(1), _mode_entropy(np.sqrt(np.linalg.det(truth[::16, ::16]))))
+    assert result.state.negativity([0], [1]).value == 0
+
+
+def test_a_bad_calibration_breaks_the_uncertainty_relation(ring):
+    run = ring.run.isel(shot=slice(1500))
+    result = ps.analyze(run.assign(outcome=0.92 * run.outcome))
+    assert "uncertainty relation" in result.warnings[0]
+
+
+def test_the_command_reports_a_block(cli):
+    found = cli("run lattice --set sites=8 --set dt=0.1 --measure all --block 2 --shots 1500 --seed 1 --json").json
+    assert 0 < found["entropy"]["value"] < 0.15
+    assert "--measure all" in cli("run lattice --block 2").err
+    assert "from 1 to 8 sites" in cli("run lattice --set sites=8 --measure all --block 9").err
