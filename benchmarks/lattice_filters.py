@@ -50,10 +50,8 @@ def accuracy() -> None:
         found, exact = result.correlator().isel(distance=slice(last + 1)), truth(model, duration, dt)[: last + 1]
         miss = np.abs(found.value.values - exact)
         figures = f"{miss.max():<15.5f}{(miss / np.abs(exact)).max():<11.2%}{(miss / found.error.values).max():<12.1f}"
-        print(
-            f"{name:<37}{shots:<8}{time.perf_counter() - start:<10.0f}0..{last:<9}{figures}{result.correlation_length()}",
-            flush=True,
-        )
+        figures += str(result.correlation_length())
+        print(f"{name:<37}{shots:<8}{time.perf_counter() - start:<10.0f}0..{last:<9}{figures}", flush=True)
         del result
 
 

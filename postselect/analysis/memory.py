@@ -42,7 +42,8 @@ def memory_time(fit: Fit) -> Estimate | None:
     early, _ = _pole(edge(final, sign)[: -math.ceil(0.5 / pole[0])], pole)
     folds = [1 / _pole(edge(one, sign), pole)[0][0] for one in fit.by_fold]
     scatter = np.std(folds) * math.sqrt(len(folds) - 1)
-    return Estimate(final.dt / float(pole[0]), final.dt * math.hypot(scatter, 1 / early[0] - 1 / pole[0]))
+    found = Estimate(final.dt / float(pole[0]), final.dt * math.hypot(scatter, 1 / early[0] - 1 / pole[0]))
+    return found if found.error < found.value / 2 else None
 
 
 def _pole(taps: Array, start: Array | None = None) -> tuple[Array, float]:

@@ -127,13 +127,14 @@ class Result(Presentable):
         return xr.Dataset({"value": (dims, sample.value), "error": (dims, sample.error)}, dict.fromkeys(dims, chosen))
 
     def correlation_length(self, quadrature: str | None = None) -> Estimate | None:
-        """ξ in sites, from the tail of the correlator; None if the tail is lost in the noise or has another form."""
+        """ξ in sites, from the tail of x's or p's correlator; None if that is lost in noise or has another form."""
         residuals = self._residuals(quadrature)
         axes = sum(length > 1 for length in self._data.sampling.geometry.shape)
-        order = (axes + (1 if self._data.name_of(residuals.setting) == "x" else -1)) / 2
-        return (
-            profiles.correlation_length(self._profile(quadrature, "conditional"), order) if residuals.predicts else None
-        )
+        # The tails of x and p differ by a power of the distance, and other quadratures mix the two.
+        power = {"x": 1, "p": -1}.get(self._data.name_of(residuals.setting))
+        if power is None or not residuals.predicts:
+            return None
+        return profiles.correlation_length(self._profile(quadrature, "conditional"), (axes + power) / 2)
 
     def separations(self, quadrature: str | None = None) -> xr.Dataset:
         """The paper's check for single samples, against the `separation` of the regions that are averaged.

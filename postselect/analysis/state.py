@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-import scipy.special
 import xarray as xr
 
 from postselect._typing import Array
@@ -15,8 +14,7 @@ from postselect.analysis.covariances import chosen_sites, covariance_of, spectru
 from postselect.analysis.estimates import Estimate
 from postselect.analysis.residuals import Residuals, Sample
 from postselect.errors import InputError
-from postselect.models.gaussian import symplectic_form
-from postselect.models.linear import matrix_root
+from postselect.models.symplectic import mode_entropy, nearest_pure, on_one_site, pure_part, symplectic_values
 
 _DRAWS = 200
 #: Up to this many sites, the purity of a lattice that is not uniform comes from its whole covariance.
@@ -30,7 +28,7 @@ def determines_state(angles: Array) -> bool:
     if len(angles) < 3 or np.isnan(angles).any():
         return False
     patterns = np.unique(angles, axis=1)
-    return bool(np.all(np.linalg.matrix_rank(_on_one_site(patterns.T), tol=1e-3) == 3))
+    return bool(np.all(np.linalg.matrix_rank(on_one_site(patterns.T), tol=1e-3) == 3))
 
 
 class GaussianState:
@@ -61,7 +59,12 @@ class GaussianState:
     def purity(self) -> Estimate | None:
         """Tr ρ² of the whole system, to the power 1/sites. None for more than 64 sites that are not uniform."""
         if self._geometry.periodic:
-            logs = np.log(np.maximum(4 * np.linalg.det(self._momenta), 1e-3)).mean(1)
+            v_x, u, v_p = np.moveaxis(self._spectra @ np.linalg.pinv(on_one_site(self._angles[:, 0])).T, -1, 0)
+            areas = 4 * (v_x * v_p - u**2)
+            # Momenta are merged until each band is known to a tenth, so that its logarithm is not ruled by noise.
+            noise = float(areas[1:].var(0).max() / areas[0].mean() ** 2)
+            bands = np.array_split(areas, int(np.clip(0.01 * areas.shape[1] / noise, 1, areas.shape[1])), axis=1)
+            logs = np.sum([np.log(np.maximum(one.mean(1), 1e-3)) * one.shape[1] for one in bands], 0) / areas.shape[1]
         elif self._geometry.sites <= _MOST_SITES:
             logs = np.linalg.slogdet(2 * self._draws(np.arange(self._geometry.sites)))[1] / self._geometry.sites
         else:
@@ -77,18 +80,17 @@ class GaussianState:
         return purity is not None and purity.error < 0.02 and abs(purity.value - 1) < 3 * purity.error
 
     @cached_property
-    def _momenta(self) -> Array:
-        """Draws of each momentum's 2 by 2 covariance."""
-        spectra = np.stack([_resampled(spectrum_of(one), one.setting) for one in self._settings], axis=-1)
-        return (spectra @ np.linalg.pinv(_on_one_site(self._angles[:, 0])).T)[..., [[0, 1], [1, 2]]]
+    def _spectra(self) -> Array:
+        """Draws of the conditional variances, shaped (draw, momentum, setting)."""
+        return np.stack([_resampled(spectrum_of(one), one.setting) for one in self._settings], axis=-1)
 
     def _purified(self, sites: Array) -> Array:
-        """Draws of these sites' covariance, after every normal mode of the whole state is scaled down to purity."""
+        """Draws of these sites' covariance, in the pure state that is nearest to the whole measured one."""
         geometry = self._geometry
         if not geometry.periodic:
             rows = np.append(sites, sites + geometry.sites)
-            return _pure_part(self._draws(np.arange(geometry.sites)))[:, rows][:, :, rows]
-        grid = _pure_part(self._momenta).reshape(-1, *geometry.shape, 2, 2)
+            return pure_part(self._draws(np.arange(geometry.sites)))[:, rows][:, :, rows]
+        grid = nearest_pure(self._spectra, self._angles[:, 0]).reshape(-1, *geometry.shape, 2, 2)
         profile = scipy.fft.ifftn(grid, axes=range(1, grid.ndim - 2)).real.reshape(len(grid), -1, 2, 2)
         return _as_matrices(profile[:, geometry.separation(sites[:, None], sites)])
 
@@ -98,7 +100,7 @@ class GaussianState:
         if np.ptp(self._angles, axis=1).max() > 1e-6:
             return self._draws(np.zeros(1, int))
         variances = [_resampled(one.conditional(one.squares), one.setting) for one in self._settings]
-        return (np.linalg.pinv(_on_one_site(self._angles[:, 0])) @ variances).T[:, [[0, 1], [1, 2]]]
+        return (np.linalg.pinv(on_one_site(self._angles[:, 0])) @ variances).T[:, [[0, 1], [1, 2]]]
 
     @property
     def squeezing(self) -> Estimate:
@@ -117,8 +119,8 @@ class GaussianState:
         pure, chosen = self.looks_pure if pure is None else pure, chosen_sites(sites, self._geometry.sites)
         if pure and self.purity is None:
             raise InputError(f"pure needs the whole state, which is known for up to {_MOST_SITES} sites that differ.")
-        values = _symplectic_values(self._purified(chosen) if pure else self._draws(chosen))
-        draws = (_mode_entropy(values) if order == 1 else np.log(2 * values)).sum(1)
+        values = symplectic_values(self._purified(chosen) if pure else self._draws(chosen))
+        draws = (mode_entropy(values) if order == 1 else np.log(2 * values)).sum(1)
         # Noise entangles a pure state a little more, and each draw more again.
         return (
             Estimate(max(0.0, float(2 * draws[0] - draws[1:].mean())), _spread(draws).error) if pure else _spread(draws)
@@ -129,7 +131,7 @@ class GaussianState:
         one, other = (np.atleast_1d(part).tolist() for part in (first, second))
         sites = chosen_sites(one + other, self._geometry.sites)
         flip = np.repeat([1, 1, -1], [len(sites), len(one), len(other)])
-        values = _symplectic_values(self._draws(sites) * np.outer(flip, flip))
+        values = symplectic_values(self._draws(sites) * np.outer(flip, flip))
         return _spread(np.maximum(-np.log(2 * values), 0).sum(1))
 
     def doubts(self, sites: Sites | None = None) -> list[str]:
@@ -140,7 +142,7 @@ class GaussianState:
         notes = []
         if sites is not None:
             chosen = chosen_sites(sites, self._geometry.sites)
-            checks.append(_spread(_symplectic_values(self._draws(chosen)).min(1)))
+            checks.append(_spread(symplectic_values(self._draws(chosen)).min(1)))
             notes = self._entropy_doubts(chosen)
         if broken := [one for one in checks if one.value + 4 * one.error < 0.5]:
             return [
@@ -152,7 +154,7 @@ class GaussianState:
     def _entropy_doubts(self, sites: Array) -> list[str]:
         if self.purity is None:
             return ["The purity of the whole lattice is not known, so the entropy may not mean entanglement."]
-        thermal = len(sites) * float(_mode_entropy(np.array(0.5 / (self.purity.value + 3 * self.purity.error))))
+        thermal = len(sites) * float(mode_entropy(np.array(0.5 / (self.purity.value + 3 * self.purity.error))))
         if thermal > 0.1 * self.entropy(sites.tolist(), pure=False).value:
             return [
                 f"The state is too mixed (purity {self.purity} a site) for the entropy to mean entanglement: about "
@@ -186,19 +188,6 @@ def _as_matrices(blocks: Array) -> Array:
     return blocks.transpose(0, 3, 1, 4, 2).reshape(len(blocks), 2 * blocks.shape[1], -1)
 
 
-def _pure_part(covariances: Array) -> Array:
-    """The covariances with the same normal modes, and every symplectic eigenvalue ½."""
-    root = matrix_root(covariances)
-    turned = root @ symplectic_form(root.shape[-1] // 2) @ root
-    squares, vectors = np.linalg.eigh(turned @ turned.mT)
-    return root @ (vectors / np.sqrt(np.maximum(squares, 1e-12))[..., None, :]) @ vectors.mT @ root / 2
-
-
-def _on_one_site(angles: Array) -> Array:
-    """What each angle's variance takes from v_x, u and v_p."""
-    return np.stack([np.cos(angles) ** 2, np.sin(2 * angles), np.sin(angles) ** 2], axis=-1)
-
-
 def _resampled(sample: Sample, seed: int) -> Array:
     """The estimate and then `_DRAWS` others, each with the rows' deviations mixed by random normal weights."""
     rows = sample.rows
@@ -213,13 +202,3 @@ def _resampled(sample: Sample, seed: int) -> Array:
 def _spread(values: Array) -> Estimate:
     """The error is taken about the estimate itself, so it includes the bias that noise causes."""
     return Estimate(float(values[0]), float(np.sqrt(np.mean((values[1:] - values[0]) ** 2))))
-
-
-def _symplectic_values(covariances: Array) -> Array:
-    values = np.linalg.eigvals(symplectic_form(covariances.shape[-1] // 2) @ covariances)
-    return np.maximum(np.sort(np.abs(np.imag(values)))[..., ::2], 1e-12)
-
-
-def _mode_entropy(values: Array) -> Array:
-    occupation = np.maximum(values - 0.5, 0)
-    return scipy.special.xlog1py(occupation + 1, occupation) - scipy.special.xlogy(occupation, occupation)

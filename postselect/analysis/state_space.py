@@ -16,12 +16,13 @@ import scipy.special
 
 from postselect._typing import Array
 from postselect.analysis.estimates import Estimate
+from postselect.analysis.traces.modes import find_lines
 from postselect.errors import InputError
 from postselect.models.innovations import innovations
 from postselect.models.linear import LinearSystem
 
 _MOST_VALUES = 400_000
-_MOST_MODES = 3
+_MOST_MODES = 4
 #: By how much of twice the log-likelihood an oscillator, or its damping, must improve the fit.
 _WORTH_A_MODE, _WORTH_DAMPING = 40.0, 16.0
 #: The columns of a mode's parameters. All but the first are square roots, so that 0 is within reach.
@@ -112,9 +113,9 @@ class Oscillators:
             lambda change: self.records.residuals(self._with(start + (change - 1) * scales)) / unit,
             np.ones(len(start)),
             method="lm",
-            ftol=0.003 / self.records.values,
+            ftol=0.03 / self.records.values,
             diff_step=1e-6,
-            max_nfev=40 * len(start),
+            max_nfev=20 * len(start),
         )
         return Oscillators(self.records, np.abs(self._with(start + (found.x - 1) * scales)), self.free)
 
@@ -142,18 +143,11 @@ class Oscillators:
         ends = np.array([[function(self._with(best + sign * axis)) for sign in (1, -1)] for axis in self._axes])
         return Estimate(float(value), float(np.sqrt(np.sum((ends - value) ** 2) / 2)))
 
-    @cached_property
-    def _left(self) -> Array:
-        return (
-            self.records.residuals(self.modes).reshape(self.records.columns.shape)
-            if len(self.modes)
-            else self.records.columns
-        )
-
     @property
     def misfit(self) -> bool:
         """Whether what the model leaves is clearly not white noise of one strength."""
-        left, count = self._left / np.sqrt(np.sum(self._left**2) / self.records.values), self.records.count
+        left, count = self.records.residuals(self.modes).reshape(self.records.columns.shape), self.records.count
+        left /= np.sqrt(np.sum(left**2) / self.records.values)
         lags = range(1, min(50, len(left) // 2))
         excess = [np.vdot(left[lag:], left[:-lag]) ** 2 / (count * (len(left) - lag)) for lag in lags]
         excess += [
@@ -161,35 +155,46 @@ class Oscillators:
         ]
         return bool(scipy.special.chdtrc(len(excess), np.sum(excess)) < 1e-5)
 
-    def with_another_mode(self) -> "Oscillators":
-        """Start one more oscillator at the best of a few frequencies and strengths."""
-        left = self._left[:, :64]
-        power = (np.abs(np.fft.rfft(left, 2 * len(left), axis=0)) ** 2).sum(1)
-        smooth = (np.convolve(power, np.hanning(width), "same") for width in (3, 2 * int(len(power) ** 0.5) + 3))
-        frequencies = {max(1, int(np.argmax(one))) * np.pi / len(left) for one in smooth}
-        guesses = [
-            np.vstack([self.modes, [frequency, rate * (frequency + rate), start, start * frequency, 0, 0]])
-            for frequency in sorted(frequencies)
-            for rate in np.geomspace(max(0.3 / len(left), 1e-4), 2, 8)
-            for start in np.sqrt(rate) * np.array([1, 10])
-        ]
-        free = np.vstack([self.free, np.arange(6) < DAMPING])
-        undamped = Oscillators(self.records, min(guesses, key=self.records.deviance), free).refined()
-        modes, free = undamped.modes.copy(), np.vstack([self.free, np.ones(6, bool)])
-        rate = undamped._scales[-4]
-        modes[-1, [DAMPING, JITTER]] = (0.3 * rate) ** 0.5, 0.3 * rate
-        damped = Oscillators(self.records, modes, free).refined()
-        return damped if undamped.deviance - damped.deviance > _WORTH_DAMPING else undamped
 
-
-def fit_oscillators(records: Array, most: int = _MOST_MODES) -> Oscillators:
-    """Add oscillators to white noise while the records (shot, time) ask for them."""
-    fit = Oscillators(Records.of(records), np.empty((0, 6)), np.empty((0, 6), bool))
-    while len(fit.modes) < most and (not len(fit.modes) or fit.misfit):
-        larger = fit.with_another_mode()
-        if not fit.deviance - larger.deviance > _WORTH_A_MODE:
-            break
-        fit = larger
-    if not len(fit.modes):
+def fit_oscillators(records: Array, *, several: bool = True) -> Oscillators:
+    """Fit one oscillator to the records (shot, time), or if that fails one for each line of their spectrum."""
+    data = Records.of(records)
+    fit = _one_oscillator(data)
+    if not data.deviance(np.empty((0, 6))) - fit.deviance > _WORTH_A_MODE:
         raise InputError("The records look like white noise, so no model can be fitted to them alone.")
+    if several and fit.misfit and records.shape[1] >= 64:
+        rows = records[: max(1, 1_000_000 // records.shape[1])]
+        lines = find_lines((rows - rows.mean()) / rows.std(), 1.0).modes
+        if 2 <= len(lines) <= _MOST_MODES:
+            larger = _on_lines(
+                data, [(2 * np.pi * one.frequency.value, 2 * np.pi * one.linewidth.value) for one in lines]
+            )
+            fit = larger if fit.deviance - larger.deviance > _WORTH_A_MODE else fit
     return fit
+
+
+def _one_oscillator(data: Records) -> Oscillators:
+    """Start from the best of a few frequencies and strengths. Damping is kept only if the records ask for it."""
+    samples = len(data.columns)
+    power = (np.abs(np.fft.rfft(data.columns[:, :64], 2 * samples, axis=0)) ** 2).sum(1)
+    smooth = (np.convolve(power, np.hanning(width), "same") for width in (3, 2 * int(samples**0.5) + 3))
+    guesses = [
+        np.array([[frequency, rate * (frequency + rate), start, start * frequency, 0, 0]])
+        for frequency in sorted({max(1, int(np.argmax(one))) * np.pi / samples for one in smooth})
+        for rate in np.geomspace(max(0.3 / samples, 1e-4), 2, 8)
+        for start in np.sqrt(rate) * np.array([1, 10])
+    ]
+    undamped = Oscillators(data, min(guesses, key=data.deviance), np.arange(6)[None] < DAMPING).refined()
+    modes, rate = undamped.modes.copy(), undamped._scales[0]
+    modes[0, [DAMPING, JITTER]] = (0.3 * rate) ** 0.5, 0.3 * rate
+    damped = Oscillators(data, modes, np.ones((1, 6), bool)).refined()
+    return damped if undamped.deviance - damped.deviance > _WORTH_DAMPING else undamped
+
+
+def _on_lines(data: Records, lines: list[tuple[float, float]]) -> Oscillators:
+    """Damped oscillators that start from these angular frequencies and damping rates."""
+    guesses = [
+        np.array([[w, size * rate**0.5 * w, size, size * w, rate**0.5, size * rate**0.5] for w, rate in lines])
+        for size in np.geomspace(0.01, 100, 9)
+    ]
+    return Oscillators(data, min(guesses, key=data.deviance), np.ones((len(lines), 6), bool)).refined()

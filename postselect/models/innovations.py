@@ -23,22 +23,25 @@ def _filter(
     left, variances = np.empty((samples, rows)), np.empty(samples)
     mean, moved = np.zeros((size, rows)), np.empty((size, rows))
     carried, gain = np.empty((size, size)), np.empty(size)
+    variance, change = white, 1.0
     for t in range(samples):
-        variance = white
-        for i in range(size):
-            gain[i] = cross[i]
-            for j in range(size):
-                variance += readout[i] * covariance[i, j] * readout[j]
-                carried[i, j] = 0
-                for k in range(size):
-                    carried[i, j] += flow[i, k] * covariance[k, j]
-                gain[i] += carried[i, j] * readout[j]
-        for i in range(size):
-            for j in range(i + 1):
-                value = noise[i, j] - gain[i] * gain[j] / variance
-                for k in range(size):
-                    value += carried[i, k] * flow[j, k]
-                covariance[i, j] = covariance[j, i] = value
+        if change > 1e-13:
+            variance, change = white, 0.0
+            for i in range(size):
+                gain[i] = cross[i]
+                for j in range(size):
+                    variance += readout[i] * covariance[i, j] * readout[j]
+                    carried[i, j] = 0
+                    for k in range(size):
+                        carried[i, j] += flow[i, k] * covariance[k, j]
+                    gain[i] += carried[i, j] * readout[j]
+            for i in range(size):
+                for j in range(i + 1):
+                    value = noise[i, j] - gain[i] * gain[j] / variance
+                    for k in range(size):
+                        value += carried[i, k] * flow[j, k]
+                    change = max(change, abs(value - covariance[i, j]) / (abs(value) + 1e-300))
+                    covariance[i, j] = covariance[j, i] = value
         variances[t] = variance = max(variance, 1e-3 * white)
         error = left[t]
         for r in range(rows):

@@ -165,9 +165,9 @@ def test_blocks_shorter_than_the_correlations_are_pointed_out():
 
 
 @pytest.mark.parametrize("shots", [1, 200])
-def test_outcomes_of_other_sites_or_shots_predict_nothing(shots):
+def test_outcomes_of_another_run_predict_nothing(shots):
     run = simulate(ps.Lattice(sites=4000 // shots), shots)
-    result = ps.analyze(run.assign(outcome=run.outcome.roll(shot=1, site=2000)))
+    result = ps.analyze(run.assign(outcome=simulate(ps.Lattice(sites=4000 // shots), shots, seed=1).outcome))
     assert "predicts nothing" in result.warnings[0]
     assert result.correlator().equals(result.correlator(form="unconditional"))
 

@@ -171,7 +171,7 @@ def test_the_quantum_filter_of_an_own_mixed_model_finds_the_sign_and_is_saved(tm
 @pytest.mark.parametrize("method", ["nonlinear", "quantum"])
 def test_nonlinear_filters_are_saved_and_notice_a_new_gain(kerr, learned, method, tmp_path):
     run = kerr[0].isel(shot=slice(800))
-    designed = learned.filter if method == "nonlinear" else ps.design(run, method=method)
+    designed = learned.filter if method == "nonlinear" else ps.analyze(run, method=method).filter
     designed.save(tmp_path / "filter.nc")
     assert ps.load_filter(tmp_path / "filter.nc").apply(run).equals(designed.apply(run))
     changed = ps.analyze(run.assign(record=1.3 * run.record), filter=tmp_path / "filter.nc")
@@ -180,10 +180,12 @@ def test_nonlinear_filters_are_saved_and_notice_a_new_gain(kerr, learned, method
         designed.apply(run.isel(time=slice(30)))
 
 
-def test_the_variance_of_a_kerr_oscillator_changes_from_bin_to_bin(learned):
-    table = learned.binned(10).table
-    table = table.where(table.shots > 100, drop=True)
-    assert np.abs((table.variance - table.variance.mean()) / table.variance_error).max() > 4
+def test_each_bin_of_a_measured_qubit_has_the_variance_of_its_mean():
+    model = ps.QuantumModel(0 * qutip.sigmaz(), 0.7 * qutip.sigmaz(), [1, 1], outcome=qutip.sigmaz())
+    result = ps.analyze(ps.simulate(model, shots=5000, duration=1, seed=6).run, method="quantum", model=model)
+    table = result.binned(10).table
+    assert np.abs((table.variance - (1 - table.centre**2)) / table.variance_error)[1:-1].max() < 4
+    assert table.variance[0] < table.variance[5] / 4
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from reference import within
 
 import postselect as ps
-from postselect.analysis.state import _mode_entropy, _symplectic_values
+from postselect.models.symplectic import mode_entropy, symplectic_values
 
 
 def analyze(model, shots, duration=8, dt=0.1, **more):
@@ -26,7 +26,7 @@ def test_the_formulas_give_the_reference_entropies():
     for size, expected in ((1, 0.2810), (2, 0.3664), (4, 0.4212), (16, 0.4364)):
         part = np.s_[:size, :size]
         covariance = np.block([[c_x[part], u[part]], [u[part], c_p[part]]])
-        assert _mode_entropy(_symplectic_values(covariance)).sum() == pytest.approx(expected, abs=1e-4)
+        assert mode_entropy(symplectic_values(covariance)).sum() == pytest.approx(expected, abs=1e-4)
 
 
 def test_entanglement_of_the_reference_ring(ring):
@@ -57,24 +57,24 @@ def test_an_open_chain_gives_its_whole_covariance():
     assert np.abs((found.value - truth) / found.error).max() < 4
     assert within(result.state.purity, 1)
     block = truth[np.ix_([0, 1, 4, 5], [0, 1, 4, 5])]
-    assert within(result.state.entropy(2), _mode_entropy(_symplectic_values(block)).sum())
+    assert within(result.state.entropy(2), mode_entropy(symplectic_values(block)).sum())
 
 
 def test_a_mixed_state_is_not_called_entangled():
     result, truth = analyze(ps.Lattice(sites=16, efficiency=0.5), 3000, block=1)
     assert "too mixed" in result.warnings[0]
-    assert within(result.state.entropy(1), _mode_entropy(np.sqrt(np.linalg.det(truth[::16, ::16]))))
+    assert within(result.state.entropy(1), mode_entropy(np.sqrt(np.linalg.det(truth[::16, ::16]))))
     assert result.state.negativity([0], [1]).value == 0
 
 
 def test_a_bad_calibration_breaks_the_uncertainty_relation(ring):
-    run = ring.run.isel(shot=slice(1500))
+    run = ring.run.isel(shot=slice(4500))
     result = ps.analyze(run.assign(outcome=0.92 * run.outcome))
     assert "uncertainty relation" in result.warnings[0]
 
 
 def test_the_command_reports_a_block(cli):
     found = cli("run lattice --set sites=8 --set dt=0.1 --measure all --block 2 --shots 1500 --seed 1 --json").json
-    assert 0 < found["entropy"]["value"] < 0.15
+    assert abs(found["entropy"]["value"] - 0.0619) < 4 * found["entropy"]["error"]  # From the closed forms.
     assert "--measure all" in cli("run lattice --block 2").err
     assert "from 1 to 8 sites" in cli("run lattice --set sites=8 --measure all --block 9").err

@@ -109,7 +109,7 @@ def three_factors(record, dt, start, h0, gamma):
 
 def test_the_three_factor_solution_is_reached_at_second_order_in_the_step():
     model = ps.Oscillator(h0=1.3, gamma=0.8, initial="0+5", levels=60)
-    made = ps.simulate(model, shots=1, duration=1.2, seed=6, keep="states", times=[0, 1.2])
+    made = ps.simulate(model, shots=1, duration=1.2, step=0.05, seed=6, keep="states", times=[0, 1.2])
     record, (start, end) = made.run.record.values[0, 0].astype(float), made.states.values[0]
     exact = three_factors(record, 0.05, start, 1.3, 0.8)
     assert infidelity(end, exact) < 1e-5

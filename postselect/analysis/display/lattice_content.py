@@ -113,7 +113,8 @@ def _draw_block_errors(result: Result, axes: "Axes") -> None:
         check.separation, check.block_error, "o-", color=style.BLUE, markersize=4, label="from blocks of this size"
     )
     axes.axhline(result.conditional_variance.error, color=style.ORANGE, label="quoted")
-    axes.set(xscale="log", xlabel="side of a block (sites)", ylabel="error of the variance", ylim=(0, None))
+    axes.set(xscale="log", xlabel="side of a block (sites)", ylabel="error of the variance")
+    axes.set_ylim(0, 1.2 * axes.get_ylim()[1])
     axes.legend(loc="lower right")
 
 

@@ -22,7 +22,7 @@ _REMARKS = (
 )
 _ON_A_LATTICE = (
     "On a lattice the numbers are averages over the sites, less the little that the filter's own noise adds. The "
-    "records, the spectrum and the bins are those of site 0."
+    "sample records are those of site 0, and so are the bins unless the shots are few."
 )
 
 

@@ -61,7 +61,7 @@ def _lattice(records: Array, data: Observations, angles: Array) -> tuple[list[Li
     width = int(np.clip(2000 // len(records), 1, max(1, geometry.sites // 100)))
     starts = np.unique(np.linspace(0, geometry.sites - width, _BANDS).astype(int))
     bands = [order[start : start + width] for start in starts]
-    fits = [fit_oscillators(modes[:, band].reshape(-1, data.samples), most=1) for band in bands]
+    fits = [fit_oscillators(modes[:, band].reshape(-1, data.samples), several=False) for band in bands]
     design = np.array([[1, -2 * cosines[band].mean()] for band in bands])
     quantities = {
         ("j0", "j"): lambda modes: abs(modes[0, FREQUENCY]) / dt,
