@@ -32,7 +32,7 @@ def draw_records(run: xr.Dataset, axes: "Axes") -> None:
 
 
 def draw_spectrum(run: xr.Dataset, axes: "Axes") -> None:
-    """The one-sided power spectral density, averaged over the first shots and sites, and in bins of equal relative width."""
+    """The one-sided power spectral density of the first shots and sites, in bins of equal relative width."""
     traces = first_records(run.isel(site=slice(1000)), 4_000_000).reshape(-1, run.sizes["time"])
     sampling = Sampling.of(run)
     if traces.shape[1] < 8:

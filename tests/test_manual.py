@@ -1,0 +1,23 @@
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+EXAMPLES = {name: re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL) for name, path in PAGES.items()}
+
+
+@pytest.mark.parametrize("page", [name for name, examples in EXAMPLES.items() if examples])
+def test_the_examples_run_and_print_numbers(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {})
+    pyplot.close("all")
+    assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+def test_every_link_leads_somewhere():
+    links = [(path, link) for path in PAGES.values() for link in re.findall(r"\]\(([\w./-]+)[#)]", path.read_text("utf-8"))]
+    assert len(links) > len(PAGES)
+    assert [link for path, link in links if not (path.parent / link).exists()] == []
