@@ -6,7 +6,9 @@ from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-EXAMPLES = {name: re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL) for name, path in PAGES.items()}
+EXAMPLES = {
+    name: re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL) for name, path in PAGES.items()
+}
 
 
 @pytest.mark.parametrize("page", [name for name, examples in EXAMPLES.items() if examples])
@@ -18,6 +20,8 @@ def test_the_examples_run_and_print_numbers(page, tmp_path, monkeypatch, capsys)
 
 
 def test_every_link_leads_somewhere():
-    links = [(path, link) for path in PAGES.values() for link in re.findall(r"\]\(([\w./-]+)[#)]", path.read_text("utf-8"))]
+    links = [
+        (path, link) for path in PAGES.values() for link in re.findall(r"\]\(([\w./-]+)[#)]", path.read_text("utf-8"))
+    ]
     assert len(links) > len(PAGES)
     assert [link for path, link in links if not (path.parent / link).exists()] == []

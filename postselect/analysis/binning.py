@@ -58,8 +58,15 @@ class Points:
         chosen = np.ix_(residuals.shots, sites)
         self.estimator, self.outcome = residuals.fit.held_out[chosen].ravel(), residuals.data.outcome[chosen].ravel()
 
-    def average(self, terms: Array) -> Estimate:
-        """Average the bins, each weighted by its points. Points alone in their bins are left out."""
+    def noise_with(self, other: "Points") -> float:
+        return self._residuals.noise_between(self.site, other.site)
+
+    def average(self, terms: Array, other: "Points") -> Estimate:
+        """Average the bins' covariances with `other`, each weighted by its points, and take off the readout's noise."""
+        return self._residuals.less_noise(self._mean(terms), self.site, other.site)
+
+    def _mean(self, terms: Array) -> Estimate:
+        """Points alone in their bins are left out."""
         shared = ~np.isnan(terms)
         if shared.sum() < 2:
             raise InputError("There are too many bins: no two shots share one.")
@@ -95,7 +102,7 @@ class Binning:
     @property
     def variance(self) -> Estimate:
         """The variance within bins, averaged with their shots as weights. The bins add about width²/12."""
-        return self._points.average(self._terms)
+        return self._points.average(self._terms, self._points)
 
     @cached_property
     def table(self) -> xr.Dataset:
@@ -112,7 +119,7 @@ class Binning:
             "shots": count,
             "mean": mean,
             "mean_error": mean_error,
-            "variance": variance,
+            "variance": variance - self._points.noise_with(self._points),
             "variance_error": np.where(count < 30, np.maximum(scatter, gaussian), scatter),
         }
         centres = ("bin", (edges[:-1] + edges[1:]) / 2)

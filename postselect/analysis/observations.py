@@ -91,7 +91,7 @@ def require_shots(fewest: int, settings: int, geometry: Geometry) -> None:
 
 def settings_of(run: xr.Dataset) -> tuple[Array, Array]:
     """The distinct settings, x first and p second, and the index of each shot's setting."""
-    shots, sites, _ = run.record.shape
+    shots, sites, _ = schema.shape_of(run)
     if "angle" not in run:
         return np.full((1, sites), np.nan), np.zeros(shots, int)
     stated = run.angle.values.astype(float).reshape(shots, -1)

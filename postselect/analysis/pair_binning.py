@@ -39,13 +39,14 @@ class PairBinning:
     @property
     def covariance(self) -> Estimate:
         """The covariance of the two outcomes within bins, averaged with their shots as weights."""
-        return self._first.average(self._terms)
+        return self._first.average(self._terms, self._second)
 
     @cached_property
     def table(self) -> xr.Dataset:
         """For each bin: its number of `shots`, and their `covariance` with its `error`."""
         (edges, index), size = self._assignment, self._bins**2
         covariance, error = bin_means(index, self._terms, size)
+        covariance -= self._first.noise_with(self._second)
         columns = {"shots": np.bincount(index, minlength=size), "covariance": covariance, "error": error}
         dims = ("bin", "bin2")
         centres = {

@@ -9,6 +9,8 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from postselect._typing import PathLike
+from postselect.analysis.cluster import Scheduler, passes_on
+from postselect.analysis.compression import kept_fit
 from postselect.analysis.filters import auto, saved
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.comparison import Score, cost_of, rank
@@ -36,6 +38,7 @@ def analyze(
     fit: str | Iterable[str] = (),
     regressor: Any = None,
     block: int | None = None,
+    scheduler: Scheduler = None,
 ) -> Result | TraceResult:
     """Learn the filter from a run, and postselect.
 
@@ -51,6 +54,7 @@ def analyze(
         fit: For "quantum": the model's settings to fit to the records.
         regressor: For "nonlinear": any object with scikit-learn's `fit` and `predict`, in place of the network.
         block: Report the entanglement of this many sites, from site 0. It needs three final quadratures.
+        scheduler: The address of a Dask scheduler, or a client, whose workers read and filter the records.
 
     >>> import postselect as ps
     >>> result = analyze(ps.simulate(ps.Oscillator(h0=1), shots=2000, seed=0).run)
@@ -62,7 +66,7 @@ def analyze(
         raise InputError("Give a filter or a method, not both.")
     given = filter if filter is None or isinstance(filter, Filter) else saved.load_filter(filter)
     # The matrices are small, and BLAS threads would spend longer meeting than working.
-    with threadpool_limits(1, user_api="blas"):
+    with threadpool_limits(1, user_api="blas"), passes_on(scheduler):
         if "outcome" not in run and block is None:
             return analyze_trace(run, method, given)
         data = Observations.of(run)
@@ -79,9 +83,10 @@ def design(
     model: Model | None = None,
     fit: str | Iterable[str] = (),
     regressor: Any = None,
+    scheduler: Scheduler = None,
 ) -> Filter:
     """Design a filter on a run, to save or to apply to others. The arguments are those of `analyze`."""
-    result = analyze(run, method=method, model=model, fit=fit, regressor=regressor)
+    result = analyze(run, method=method, model=model, fit=fit, regressor=regressor, scheduler=scheduler)
     for note in result.warnings:
         warnings.warn(note, PostselectWarning, stacklevel=2)
     return result.filter
@@ -135,6 +140,9 @@ def checked_options(methods: list[str], model: Model | None, fit: str | Iterable
 def _fits(data: Observations, method: str, given: Filter | None, options: Options) -> tuple[list[Fit], str]:
     if given is not None:
         return [saved.fit(data, given)], "The filter was given."
+    if "record" not in data.run and method == "auto":
+        kept = kept_fit(data.run)
+        return [kept], kept.reason
     if method == "auto":
         return auto.candidates(data, options)
     return [fit_route(method, data, options)], f"The {method} filter was asked for."

@@ -26,7 +26,7 @@ def profile_of(residuals: Residuals, form: str) -> Sample:
     if form not in FORMS:
         raise InputError(f"form must be one of {', '.join(FORMS)}; got {form!r}.")
     if form == "unconditional":
-        return Sample(statistic(residuals.deviation))
+        return residuals.unconditional(statistic)
     return residuals.conditional(statistic) if form == "conditional" else residuals.from_estimators(statistic)
 
 

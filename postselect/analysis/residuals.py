@@ -8,9 +8,10 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.analysis.blocks import LEAST_SHOTS, Blocks
-from postselect.analysis.estimates import drift_factor, mean_of
+from postselect.analysis.estimates import Estimate, drift_factor, mean_of
 from postselect.analysis.filters.fitting import Fit
 from postselect.analysis.observations import Observations
+from postselect.records.readout import ReadoutNoise, noise_at, readout_noises
 
 #: Standard deviations by which estimator and outcome must be correlated. Cross-fitting widens the spread of
 #: that correlation under chance by up to √2.
@@ -29,6 +30,8 @@ class Sample:
     systematic: Array | float = 0.0
     #: Each entry may be off by this much on its own.
     floor: float = 0.0
+    #: Two independent errors of the readout's calibration, which all settings share.
+    calibration: tuple[Array | float, Array | float] = (0.0, 0.0)
 
     @property
     def value(self) -> Array:
@@ -38,7 +41,11 @@ class Sample:
     def error(self) -> Array:
         widening = drift_factor(self.rows.reshape(len(self.rows), -1)[:, 0])
         scatter = widening * self.rows.std(0, ddof=1) / np.sqrt(len(self.rows))
-        return np.hypot(scatter, np.maximum(np.abs(self.systematic), self.floor))
+        return np.hypot(np.hypot(scatter, np.hypot(*self.calibration)), np.maximum(np.abs(self.systematic), self.floor))
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(float(self.value), float(self.error))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +96,7 @@ class Residuals:
 
     def learning(self, statistic: Statistic) -> Array:
         """What the filter's own noise adds to held-out shots: about as much as it takes from its training shots."""
-        shots = self.shots[self.shots < len(self.fit.in_sample)]
-        outcome = self.data.outcome[shots]
-        held_out, in_sample = (
-            statistic(outcome - one[shots]).mean(0) for one in (self.fit.held_out, self.fit.in_sample)
-        )
+        held_out, in_sample = (statistic(one).mean(0) for one in self.fit.training_residuals(self.data, self.setting))
         return (held_out - in_sample) * self.fit.folds / (2 * self.fit.folds - 1)
 
     def conditional(self, statistic: Statistic) -> Sample:
@@ -103,13 +106,17 @@ class Residuals:
         that the filter's own noise would stand out of the error bar, so it is taken off.
         """
         if not self.predicts:
-            return Sample(statistic(self.deviation))
+            return self.unconditional(statistic)
         rows, learning = statistic(self.held_out), self.learning(statistic)
         if self.data.sampling.geometry.sites == 1:
-            return Sample(rows, learning)
+            return self._denoised(Sample(rows, learning), statistic)
         # What shrinkage leaves out of one site's filter it leaves out of its neighbours' too, which correlates them.
         floor = 0.2 * abs(self._learning_of_variance)
-        return Sample(rows - learning, np.hypot(learning / 2, self.fit.shortfall * rows.mean(0)), floor)
+        systematic = np.hypot(learning / 2, self.fit.shortfall * rows.mean(0))
+        return self._denoised(Sample(rows - learning, systematic, floor), statistic)
+
+    def unconditional(self, statistic: Statistic) -> Sample:
+        return self._denoised(Sample(statistic(self.deviation)), statistic)
 
     @cached_property
     def _learning_of_variance(self) -> float:
@@ -118,4 +125,41 @@ class Residuals:
     def from_estimators(self, statistic: Statistic) -> Sample:
         """The same as products of outcomes less products of estimators. A filter's errors enter at first order."""
         estimator = self.centred(self.own(self.fit.held_out))
-        return Sample(statistic(self.deviation) - statistic(estimator), self.learning(statistic))
+        return self._denoised(
+            Sample(statistic(self.deviation) - statistic(estimator), self.learning(statistic)), statistic
+        )
+
+    @cached_property
+    def readout(self) -> ReadoutNoise | None:
+        return noise_at(readout_noises(self.data.run), float(self.data.angles[self.setting, 0]))
+
+    def noise_between(self, first: int, second: int) -> float:
+        """The covariance that the readout adds between two sites."""
+        return float(self.readout.matrix(self.data.sampling.geometry)[first, second]) if self.readout else 0.0
+
+    def less_noise(self, measured: Estimate, first: int, second: int) -> Estimate:
+        """A measured covariance of two sites' outcomes, less the readout's noise."""
+        noise = self.noise_between(first, second)
+        errors = self._calibration_errors(measured.value - noise, noise)
+        return Estimate(measured.value - noise, float(np.hypot(measured.error, np.hypot(*errors))))
+
+    def _denoised(self, sample: Sample, statistic: Statistic) -> Sample:
+        if self.readout is None:
+            return sample
+        # A statistic is a quadratic form, so any values with the noise's covariance give its expected share.
+        levels, modes = np.linalg.eigh(self.readout.matrix(self.data.sampling.geometry))
+        rows = 100 * -(-len(levels) // 100)
+        values = np.pad((modes * np.sqrt(np.maximum(levels, 0) * rows)).T, ((0, rows - len(levels)), (0, 0)))
+        noise = statistic(values).mean(0)
+        floor = float(np.hypot(sample.floor, self.readout.crosstalk_error * np.abs(sample.value).max()))
+        return Sample(
+            sample.rows - noise, sample.systematic, floor, self._calibration_errors(sample.value - noise, noise)
+        )
+
+    def _calibration_errors(self, value: Array | float, noise: Array | float) -> tuple[Array | float, Array | float]:
+        if self.readout is None:
+            return 0.0, 0.0
+        errors = self.readout.errors
+        (of_noise, _), of_gain = np.linalg.cholesky(errors + np.diag(1e-9 * errors.diagonal() + 1e-300))
+        share = of_noise / self.readout.variance if self.readout.variance else 0.0
+        return noise * share + 2 * value * of_gain[0], 2 * value * of_gain[1]

@@ -12,6 +12,7 @@ from postselect._typing import Array
 from postselect.analysis import profiles
 from postselect.analysis.binning import Binning, Points, bin_ladder
 from postselect.analysis.blocks import LEAST_SHOTS
+from postselect.analysis.compression import KeptFit
 from postselect.analysis.covariances import chosen_sites, covariance_of
 from postselect.analysis.estimates import Estimate
 from postselect.analysis.filters.base import Filter
@@ -108,6 +109,8 @@ class Result(Presentable):
     @cached_property
     def memory_time(self) -> Estimate | None:
         """The decay time of the filter's slowest part; None unless it is a learned, damped oscillation."""
+        if isinstance(self._fit, KeptFit):
+            return self._fit.memory_time
         return memory_time(self._fit) if self._settings[0].predicts else None
 
     def correlator(self, quadrature: str | None = None, *, form: str = "conditional") -> xr.Dataset:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from postselect._typing import Array
 from postselect.analysis.binning import select_shots
 from postselect.analysis.estimates import Estimate, mean_of
 from postselect.analysis.residuals import Residuals
@@ -45,10 +46,17 @@ def select(residuals: Residuals, windows: Mapping[int, tuple[float, float]]) -> 
     if count < _LEAST_KEPT:
         raise InputError(f"The window accepts {count} of {len(outcome)} shots, and {_LEAST_KEPT} are needed. Widen it.")
     kept = {site: outcome[accepted, site] for site in windows}
+
+    def variance(site: int, deviations: Array) -> Estimate:
+        return residuals.less_noise(mean_of(deviations**2), site, site)
+
     return Selection(
         select_shots(residuals.data.run, residuals.shots[accepted]),
         Estimate(share, math.sqrt(share * (1 - share) / len(outcome))),
         {site: mean_of(values) for site, values in kept.items()},
-        {site: mean_of((values - values.mean()) ** 2 * count / (count - 1)) for site, values in kept.items()},
-        {site: mean_of((values - estimator[accepted, site]) ** 2) for site, values in kept.items()},
+        {
+            site: variance(site, (values - values.mean()) * math.sqrt(count / (count - 1)))
+            for site, values in kept.items()
+        },
+        {site: variance(site, values - estimator[accepted, site]) for site, values in kept.items()},
     )

@@ -196,6 +196,9 @@ def _resampled(sample: Sample, seed: int) -> Array:
     weights = np.random.default_rng(seed).standard_normal((_DRAWS // 2, len(rows) + 1))
     changes = np.tensordot(weights[:, 1:], rows - rows.mean(0), 1) / math.sqrt(len(rows) * (len(rows) - 1))
     changes += np.multiply.outer(weights[:, 0], np.broadcast_to(sample.systematic, rows.shape[1:]))
+    shared = np.random.default_rng([0, 1]).standard_normal((2, _DRAWS // 2))
+    for normal, error in zip(shared, sample.calibration, strict=True):
+        changes += np.multiply.outer(normal, np.broadcast_to(error, rows.shape[1:]))
     return sample.value + np.concatenate([np.zeros_like(changes[:1]), changes, -changes])
 
 

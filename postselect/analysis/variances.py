@@ -21,13 +21,15 @@ class Variances:
     Attributes:
         conditional_variance: The mean variance within a trajectory.
         unconditional_variance: The variance over all shots.
-        unexplained_fraction: Held-out residual variance over the unconditional one.
+        unexplained_fraction: Held-out residual variance over the unconditional one, both with the readout's noise.
+        readout_noise: What was subtracted from both variances for the final measurement's noise; None if nothing was.
     """
 
     shots: int
     conditional_variance: Estimate
     unconditional_variance: Estimate
     unexplained_fraction: Estimate
+    readout_noise: Estimate | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -36,6 +38,7 @@ class Variances:
             "unconditional_variance": self.unconditional_variance.to_dict(),
             "unexplained_fraction": self.unexplained_fraction.value,
             "unexplained_fraction_error": self.unexplained_fraction.error,
+            "readout_noise": self.readout_noise and self.readout_noise.to_dict(),
         }
 
 
@@ -43,16 +46,20 @@ def variances_of(residuals: Residuals) -> tuple[Variances, list[str]]:
     """The variances of one setting, and the reasons to doubt them."""
     shots, name = len(residuals.shots), residuals.data.name_of(residuals.setting)
     total, left = residuals.squares(residuals.deviation), residuals.squares(residuals.held_out)
-    unconditional, fraction = mean_of(total), ratio_of(left, total)
+    unconditional, fraction = residuals.unconditional(residuals.squares).estimate, ratio_of(left, total)
+    readout = (
+        None
+        if residuals.readout is None
+        else Estimate(residuals.readout.variance, float(np.sqrt(residuals.readout.errors[0, 0])))
+    )
     if not residuals.predicts:
         note = (
             f"The record predicts nothing about {'the outcome' if name == 'outcome' else name}, so the result "
             "is the unconditional variance. Check that records and outcomes are in the same order, and that "
             "the detector sees the system."
         )
-        return Variances(shots, unconditional, unconditional, fraction), [note]
+        return Variances(shots, unconditional, unconditional, fraction, readout), [note]
     sample = residuals.conditional(residuals.squares)
-    conditional = Estimate(float(sample.value), float(sample.error))
     notes = _doubts(residuals, left, name)
     if (systematic := abs(float(sample.systematic))) > mean_of(left).error:
         notes.append(
@@ -61,7 +68,7 @@ def variances_of(residuals: Residuals) -> tuple[Variances, list[str]]:
         )
     if left.mean() < 1e-8 * unconditional.value:
         notes.append(f"The record fixes {name} exactly: the outcome seems to be a part of the record.")
-    return Variances(shots, conditional, unconditional, fraction), notes
+    return Variances(shots, sample.estimate, unconditional, fraction, readout), notes
 
 
 def _doubts(residuals: Residuals, left: Array, name: str) -> list[str]:

@@ -1,18 +1,26 @@
 """The `postselect` command: parse, call the library, print. Nothing heavy loads before a command runs."""
 
 import io
+import logging
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import click
 
 from postselect._text import printable
 from postselect.cli.analyze import analyze, design
 from postselect.cli.run import run
-from postselect.errors import InputError
+from postselect.cli.station import calibrate, serve, sweep, template
+from postselect.errors import InputError, InstrumentError
 
 
-@click.group(commands=[run, analyze, design], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[run, analyze, design, calibrate, sweep, serve, template],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="postselect")
 def command() -> None:
     """Learn the filter of a continuous quantum measurement, and recover what single trajectories look like.
@@ -27,20 +35,42 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # A Windows pipe may have no Greek letters.
     try:
-        return command.main(arguments, prog_name="postselect", standalone_mode=False) or 0
+        with _as_a_program():
+            return command.main(arguments, prog_name="postselect", standalone_mode=False) or 0
     except click.ClickException as error:
         error.show()
         return error.exit_code
-    except (click.Abort, KeyboardInterrupt):
-        return _fail("Interrupted.", 130)
+    except (click.Abort, KeyboardInterrupt) as error:
+        return _fail("Interrupted.", error.__cause__ or error, 130)
     except InputError as error:
-        return _fail(f"Error: {error}", 2)
-    except MemoryError:
-        return _fail("Error: the computer ran out of memory.", 1)
-    except OSError as error:
-        return _fail(f"Error: {error}", 1)
+        return _fail(f"Error: {error}", error, 2)
+    except MemoryError as error:
+        return _fail("Error: the computer ran out of memory.", error, 1)
+    except (InstrumentError, OSError) as error:
+        return _fail(f"Error: {error}", error, 1)
 
 
-def _fail(message: str, status: int) -> int:
-    click.echo(printable(message), err=True)
+@contextmanager
+def _as_a_program() -> Iterator[None]:
+    """A request to end, or a closed terminal, acts as Ctrl-C does. QCoDeS logs no traceback for what is reported."""
+    names = ("SIGTERM", "SIGHUP", "SIGBREAK") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    before = {
+        one: signal.signal(one, signal.default_int_handler)
+        for one in numbers
+        if signal.getsignal(one) == signal.SIG_DFL
+    }
+    quiet = logging.NullHandler()
+    logging.root.addHandler(quiet)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(quiet)
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _fail(message: str, error: BaseException, status: int) -> int:
+    for line in (message, *getattr(error, "__notes__", ())):
+        click.echo(printable(line), err=True)
     return status

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @options.model
 @options.fit
 @options.block
+@options.scheduler
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
 @options.report
 @options.printing
@@ -52,6 +53,7 @@ def analyze(
 @options.method
 @options.model
 @options.fit
+@options.scheduler
 @options.report
 @options.printing
 def design(
@@ -73,6 +75,7 @@ def _analyze_files(
     method: str,
     model: dict[str, Any],
     fit: tuple[str, ...],
+    scheduler: str | None,
     block: int | None = None,
     **reading: Any,
 ) -> "Result | TraceResult":
@@ -89,4 +92,5 @@ def _analyze_files(
         model=from_description(stated | model) if model else None,
         fit=fit,
         block=block,
+        scheduler=scheduler,
     )

@@ -33,17 +33,25 @@ def _parse_assignments(context: click.Context, option: click.Parameter, texts: t
         key, sign, value = (part.strip() for part in text.partition("="))
         if not (key and sign and value):
             raise click.BadParameter(f"expected KEY=VALUE, got {text!r}.", context, option)
-        parsed[key] = _number_or_text(value)
+        parsed[key] = number_or_text(value)
     return parsed
 
 
-def _number_or_text(text: str) -> int | float | str:
+def number_or_text(text: str) -> int | float | str:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
     return text
 
 
+station = together(
+    click.argument("station"),
+    click.option("--seed", type=int, help="Seed of a simulated station. Without it, one is drawn and stored."),
+    assignments("--set", "settings", help="Change a setting of the station, such as h0=2. Repeatable."),
+)
+measure = click.option("--measure", type=MEASURE, help="The quadrature that ends a shot.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Work on the Dask cluster with this scheduler.")
+database = click.option("--database", type=FILE, metavar="FILE.db", help="Log the result to this QCoDeS database.")
 method = click.option(
     "--method",
     default="auto",

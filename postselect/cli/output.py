@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import postselect as ps
 from postselect._text import printable
 from postselect.errors import InputError, PostselectWarning
 
@@ -37,9 +38,21 @@ def stored_warnings_only() -> Iterator[None]:
         yield
 
 
-def show(result: "Presentable", *, as_json: bool, written: dict[str, Path | None], **extra: Any) -> None:
-    """Print the result on standard output, and its warnings on standard error."""
+def check_database(database: Path | None) -> None:
+    if database is not None:
+        from postselect.protocols import database as logging
+
+        logging.check_database(database)
+
+
+def show(
+    result: "Presentable", *, as_json: bool, written: dict[str, Path | None], database: Path | None = None, **extra: Any
+) -> None:
+    """Print the result on standard output, and its warnings on standard error. Log it, if there is a `database`."""
     summary = result.to_dict()
+    if database is not None:
+        extra["run_id"] = ps.log_result(result, database)  # type: ignore[arg-type]
+        written = written | {"log": database}
     files = {what: str(path) for what, path in written.items() if path is not None}
     if as_json:
         click.echo(json.dumps(_without_nan(summary | extra | {"files": files}), allow_nan=False))

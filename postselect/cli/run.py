@@ -1,6 +1,10 @@
 """`postselect run`."""
 
+import shutil
 import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,55 +15,99 @@ from postselect.cli import options, output
 
 
 @click.command(short_help="Acquire shots on a station, then analyse them.")
-@click.argument("station")
-@click.option("--shots", type=int, default=10_000, show_default=True, help="Number of shots.")
-@click.option("--seed", type=int, help="Seed of a simulated station. Without it, one is drawn and stored.")
-@options.assignments("--set", "settings", help="Change a setting of the station, such as h0=2. Repeatable.")
-@click.option("--measure", type=options.MEASURE, help="The quadrature that ends a shot.")
-@click.option("-o", "--output", "path", type=options.FILE, metavar="RUN.nc", help="Store the run.")
+@options.station
+@click.option("--shots", type=int, help="Number of shots (10000), or with --error the most.")
+@click.option("--error", type=float, help="Stop once the conditional variance is known to this error.")
+@options.measure
+@click.option("-o", "--output", "path", type=options.FILE, metavar="RUN.nc", help="Stream the run to this file.")
+@click.option(
+    "--keep",
+    type=click.Choice(["records", "estimates"]),
+    help="Keep the records, or only estimators and outcomes. With no -o, over 1 GB of records are not kept.",
+)
+@click.option("--resume", is_flag=True, help="Continue the run in the file of -o.")
 @options.method
 @options.fit
 @options.block
 @options.report
+@options.database
 @options.printing
 def run(
     station: str,
-    shots: int,
     seed: int | None,
     settings: dict[str, Any],
-    measure: str | None,
     path: Path | None,
     method: str,
     fit: tuple[str, ...],
     block: int | None,
     report: Path | None,
-    overwrite: bool,
+    database: Path | None,
     as_json: bool,
+    **taking: Any,
 ) -> None:
     """Acquire shots on STATION, learn the filter, and postselect.
 
-    STATION is a QCoDeS station file, or a built-in one: oscillator, lattice, spin, large-spin, circuit, bose-hubbard.
+    STATION is a QCoDeS station file, or a built-in one. circuit-qed, circuit-lattice and cavity-qed have real knobs.
+    oscillator, lattice, spin, large-spin, circuit and bose-hubbard are ideal models.
     """
+    from postselect.analysis.pipeline import checked_options
+
+    overwrite, resume = taking["overwrite"], taking["resume"]
+    output.check_outputs([report], [Path(station), path, database], overwrite=overwrite)
+    output.check_outputs([path], [Path(station), database], overwrite=True)
+    output.check_database(database)
+    checked_options([method], None, fit, None)
+    if resume and path is None:
+        raise ps.InputError("--resume needs the run's file: give it with -o.")
+    with _place_for(path) as file:
+        with output.stored_warnings_only(), ps.open_station(station, seed=seed, settings=settings) as opened:
+            if not (resume and file.exists()):
+                taking["keep"] = _check_plan(opened, taking, block, stored=path is not None or bool(fit))
+            if taking["keep"] == "estimates" and fit:
+                raise ps.InputError("--fit needs the records, so it excludes --keep estimates.")
+            early = method if taking["keep"] == "estimates" and method != "auto" else None
+            acquired = ps.acquire(opened, path=file, method=early, progress=sys.stderr.isatty(), **taking)
+        result = ps.analyze(acquired, method="auto" if early else method, fit=fit, block=block)
+        if report is not None:
+            result.report(report, overwrite=overwrite)
+        extra = {name: acquired.attrs.get(name) for name in ("seed", "transfer_rate_mb_per_s")}
+        extra = {name: value if value is None else value.item() for name, value in extra.items()}
+        output.show(result, as_json=as_json, written={"run": path, "report": report}, database=database, **extra)
+
+
+def _check_plan(station: Any, taking: dict[str, Any], block: int | None, *, stored: bool) -> str:
+    """Refuse a run that could not be analysed, before its first shot. Return what it keeps."""
     import numpy as np
 
     from postselect._checks import whole_number
     from postselect.analysis.observations import require_shots
-    from postselect.analysis.pipeline import checked_options
     from postselect.analysis.result import check_block
+    from postselect.protocols.acquire import MOST_SHOTS, SHOTS, feed_of, what_to_keep
     from postselect.records.quadratures import angle_cycle
-    from postselect.stations.roles import digitizer_of
 
-    output.check_outputs([path, report], [Path(station)], overwrite=overwrite)
-    checked_options([method], None, fit, None)
-    cycle = np.array(angle_cycle(measure or "x"))
-    with output.stored_warnings_only(), ps.open_station(station, seed=seed, settings=settings) as opened:
-        geometry = digitizer_of(opened).layout().geometry
-        require_shots(whole_number("--shots", shots) // len(cycle), len(cycle), geometry)
-        check_block(block, np.broadcast_to(cycle[:, None], (len(cycle), geometry.sites)), shots)
-        acquired = ps.acquire(
-            opened, shots=shots, measure=measure, path=path, overwrite=overwrite, progress=sys.stderr.isatty()
-        )
-    result = ps.analyze(acquired, method=method, fit=fit, block=block)
-    if report is not None:
-        result.report(report, overwrite=overwrite)
-    output.show(result, as_json=as_json, written={"run": path, "report": report}, seed=acquired.attrs.get("seed"))
+    default = SHOTS if taking["error"] is None else MOST_SHOTS
+    shots = whole_number("--shots", default if taking["shots"] is None else taking["shots"])
+    layout = feed_of(station, taking["measure"], shots).layout
+    cycle = np.array(angle_cycle(layout.measure))
+    require_shots(shots // len(cycle), len(cycle), layout.geometry)
+    check_block(block, np.broadcast_to(cycle[:, None], (len(cycle), layout.geometry.sites)), shots)
+    expected = shots if taking["error"] is None else min(shots, SHOTS)
+    return taking["keep"] or ("records" if stored else what_to_keep(station, expected, taking["measure"]))
+
+
+@contextmanager
+def _place_for(path: Path | None) -> Iterator[Path]:
+    """With no path the run streams to a temporary file, which stays only if something goes wrong."""
+    if path is not None:
+        yield path
+        return
+    folder = Path(tempfile.mkdtemp(prefix="postselect-"))
+    try:
+        yield folder / "run.nc"
+    except BaseException as error:
+        if not (folder / "run.nc").exists():
+            shutil.rmtree(folder, ignore_errors=True)
+        elif not any(str(folder) in note for note in getattr(error, "__notes__", ())):
+            error.add_note(f"The shots are kept in {folder / 'run.nc'}.")
+        raise
+    shutil.rmtree(folder, ignore_errors=True)

@@ -21,7 +21,7 @@ class Layout:
     units: str = "V"
     time_units: str = "s"
     #: The quadrature that ends a shot unless another is asked for.
-    measure: str = "x"
+    measure: str | float = "x"
     #: Attributes to store with the run.
     attrs: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
@@ -33,7 +33,10 @@ class Capture:
 
     record: Array
     outcome: Array
+    angle: Array
     warnings: Sequence[str] = ()
+    #: For each shot, whether it reached the end of the input range; None if the digitizer has no such end.
+    clipped: Array | None = None
 
 
 class Digitizer(Instrument):

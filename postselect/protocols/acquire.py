@@ -1,45 +1,65 @@
 """Taking shots."""
 
-import json
 import warnings
-from datetime import UTC, datetime
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
 
-import numpy as np
 import xarray as xr
 from qcodes.station import Station
-from qcodes.utils import NumpyJSONEncoder
-from tqdm.auto import tqdm
 
-from postselect._checks import whole_number
-from postselect._resources import require_memory
-from postselect._typing import Array, PathLike
-from postselect.errors import PostselectWarning
-from postselect.instruments.digitizer import Layout
-from postselect.records import schema
+from postselect._checks import positive_number, whole_number
+from postselect._typing import PathLike
+from postselect.analysis.filters.routes import check_method
+from postselect.analysis.observations import require_shots
+from postselect.errors import InputError, PostselectWarning
+from postselect.instruments.digitizer import Digitizer
+from postselect.protocols import conditions
+from postselect.protocols.feeds import Feed, IdealFeed
+from postselect.protocols.lab import Lab
+from postselect.protocols.lab_feed import LabFeed
+from postselect.protocols.taking import Plan, Taking
 from postselect.records.files import writable_file
-from postselect.records.quadratures import shot_angles
-from postselect.records.storage import software_versions, write
+from postselect.records.journal import sole_writer
+from postselect.records.quadratures import angle_cycle
+from postselect.records.schema import json_attr, run_warnings
+from postselect.records.storage import open_stored
+from postselect.records.stores import InMemory, OnDisk, Store
 from postselect.stations.roles import digitizer_of
+
+#: The default number of shots, and the default limit when a run stops at an error.
+SHOTS, MOST_SHOTS = 10_000, 10_000_000
 
 
 def acquire(
     station: Station,
     *,
-    shots: int,
+    shots: int | None = None,
     measure: str | float | None = None,
     path: PathLike | None = None,
+    keep: str | None = None,
+    method: str | None = None,
+    error: float | None = None,
+    resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
     """Take shots on a station, and return them as a run with the station's snapshot.
 
+    If an error or Ctrl-C stops the run, every RF output goes off and the finished batches are kept: at `path`, or
+    with no path as the exception's attribute `run`.
+
     Args:
         station: An open station with one digitizer.
-        shots: Number of shots.
+        shots: Number of shots, by default 10,000. With `error` it is the limit, by default ten million.
         measure: The final quadrature: "x", "p", an angle in radians, or "all" to cycle through three. The
             default is the station's.
-        path: Where to store the run. If an error or Ctrl-C stops it, the finished batches are stored there,
-            marked incomplete.
+        path: The file to stream the run to. Without one, the run is held in memory.
+        keep: "records", the default; or "estimates", to design the filter on the first shots and keep only
+            estimators and outcomes.
+        method: With "estimates", the route to that filter.
+        error: Stop once the conditional variance is known to this error.
+        resume: Continue the run at `path`, if there is one. Arguments that are left out are then that run's.
         overwrite: Whether an existing file at `path` may be replaced.
         progress: Whether to show a progress bar on standard error.
 
@@ -49,48 +69,101 @@ def acquire(
     >>> run.record.shape, run.outcome.shape
     ((100, 1, 200), (100, 1))
     """
-    shots = whole_number("shots", shots)
-    if path is not None:
-        writable_file(path, overwrite=overwrite)
-    digitizer = digitizer_of(station)
-    layout = digitizer.layout()
-    sites = layout.geometry.sites
-    require_memory(
-        shots * sites * (4 * layout.samples + 16),
-        f"{shots} shot(s) of {sites} site(s) and {layout.samples} samples",
-        "Take fewer shots, or fewer samples.",
-    )
-    angles = shot_angles(layout.measure if measure is None else measure, 0, shots)
-    attrs = {
-        "snapshot": json.dumps(station.snapshot(update=True), cls=NumpyJSONEncoder),
-        "started": datetime.now(UTC).isoformat(timespec="seconds"),
-        "software_versions": software_versions("qcodes"),
-    }
-    record = np.empty((shots, sites, layout.samples), np.float32)
-    outcome = np.empty((shots, sites))
-    notes = dict.fromkeys(layout.warnings)
-    done, batch = 0, digitizer.batch_size()
-    try:
-        with tqdm(total=shots, unit="shot", disable=not progress, leave=False, delay=0.5) as bar:
-            while done < shots:
-                rows = slice(done, min(done + batch, shots))
-                capture = digitizer.capture(angles[rows])
-                record[rows], outcome[rows] = capture.record, capture.outcome
-                notes |= dict.fromkeys(capture.warnings)
-                done = rows.stop
-                bar.update(rows.stop - rows.start)
-    finally:
-        if done:
-            run = _as_run(record[:done], outcome[:done], angles[:done], layout)
-            run.attrs |= attrs | {"complete": int(done == shots)}
-            schema.add_warnings(run, notes)
-            if path is not None:
-                write(run, path, overwrite=overwrite)
-    for note in notes:
+    if resume and (path is None or overwrite):
+        raise InputError("Resuming needs the run's file (-o, or path in Python), and excludes overwriting it.")
+    with ExitStack() as stack:
+        store: Store = InMemory()
+        stored = None
+        if path is not None:
+            file = writable_file(path, overwrite=True)
+            stack.enter_context(sole_writer(file))
+            writable_file(path, overwrite=overwrite or resume)
+            stored = _resumable(file) if resume and file.exists() else None
+            store = OnDisk(file, resume=stored is not None)
+            stack.callback(store.close)
+        choices = {"measure": measure, "keep": keep, "method": method, "error": error}
+        try:
+            _take(station, store, stored, shots, choices, progress)
+        except BaseException as failure:
+            _say_what_is_kept(failure, store, path)
+            raise
+    run = store.run()
+    for note in run_warnings(run):
         warnings.warn(note, PostselectWarning, stacklevel=2)
     return run
 
 
-def _as_run(record: Array, outcome: Array, angles: Array, layout: Layout) -> xr.Dataset:
-    run = schema.make_run(record, outcome, dt=layout.dt, angle=angles, units=layout.units, time_units=layout.time_units)
-    return run.assign_attrs({**layout.geometry.to_attrs(), **layout.attrs})
+def feed_of(station: Station, measure: str | float | None, shots: int) -> Feed:
+    digitizer = digitizer_of(station)
+    return IdealFeed(digitizer, measure) if isinstance(digitizer, Digitizer) else LabFeed(Lab(station), measure, shots)
+
+
+def what_to_keep(station: Station, shots: int, measure: str | float | None) -> str:
+    """For a run that is only analysed and then dropped: its records, unless they are many and large."""
+    layout = feed_of(station, measure, shots).layout
+    return "estimates" if shots >= 1000 and 4 * shots * layout.geometry.sites * layout.samples > 1e9 else "records"
+
+
+def _resumable(file: Path) -> xr.Dataset:
+    stored = open_stored(file, kind="run", lazy=True)
+    if not {"settings", "planned_shots"} <= set(stored.attrs):
+        raise InputError(f"{file} cannot be resumed: it was not stored by an acquisition.")
+    return stored
+
+
+def _take(
+    station: Station,
+    store: Store,
+    stored: xr.Dataset | None,
+    shots: int | None,
+    choices: dict[str, Any],
+    progress: bool,
+) -> None:
+    if stored is not None:
+        before = json_attr(stored, "settings")
+        before["error"] = stored.attrs.get("target_error")
+        choices = {key: before.get(key) if value is None else value for key, value in choices.items()}
+        shots = int(stored.attrs["planned_shots"]) if shots is None else shots
+        conditions.adopt_seed(station, stored)
+    plan = _plan(shots, choices["keep"] or "records", choices["method"], choices["error"])
+    # Variances of about 1 in quantum units reach an error in about this many shots.
+    expected = min(plan.shots, round((2 / plan.error) ** 2) + 1) if plan.error else plan.shots
+    feed = feed_of(station, choices["measure"], expected)
+    if plan.keep == "estimates" or plan.error:
+        angles = len(angle_cycle(feed.layout.measure))
+        require_shots(plan.shots // angles, angles, feed.layout.geometry)
+    attrs = conditions.conditions_of(station, measure=feed.layout.measure, keep=plan.keep, method=choices["method"])
+    if stored is not None:
+        conditions.require_same(stored, attrs)
+        feed.restore(stored.attrs)
+    taking = Taking(feed, store, plan)
+    taking.require_room()
+    with feed.live():
+        if stored is None:
+            prepared, notes = feed.prepare()
+            taking.warnings |= dict.fromkeys(notes)
+            attrs |= {**feed.layout.attrs, **prepared, **conditions.position_of(station)}
+            attrs |= {"target_error": plan.error} if plan.error else {}
+        else:
+            conditions.move_to(station, int(stored.attrs.get("first_shot", 0)) + store.shots)
+            taking.continue_from(stored)
+        taking.run(attrs if stored is None else stored.attrs, progress=progress)
+
+
+def _plan(shots: int | None, keep: str, method: str | None, error: float | None) -> Plan:
+    if keep not in ("records", "estimates"):
+        raise InputError(f"keep must be 'records' or 'estimates', got {keep!r}.")
+    if method is not None and keep == "records":
+        raise InputError("method applies only with keep='estimates'. Otherwise give it to analyze.")
+    check_method(method or "auto")
+    default = SHOTS if error is None else MOST_SHOTS
+    wanted = None if error is None else positive_number("error", error)
+    return Plan(whole_number("shots", default if shots is None else shots), keep, method or "auto", wanted)
+
+
+def _say_what_is_kept(failure: BaseException, store: Store, path: PathLike | None) -> None:
+    if store.shots and path is None:
+        failure.run = store.run()  # type: ignore[attr-defined]
+        failure.add_note(f"The {store.shots} shots so far are this exception's attribute `run`.")
+    elif store.shots:
+        failure.add_note(f"{store.shots} shots are kept in {path}. Analyse them, or go on with --resume.")

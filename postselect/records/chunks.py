@@ -6,9 +6,16 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
+from postselect.errors import InputError
 from postselect.records.schema import require_finite
 
 _SAMPLES_PER_CHUNK = 1 << 21
+
+
+def records_of(run: xr.Dataset) -> xr.Variable:
+    if "record" not in run:
+        raise InputError("The run kept only estimators, so it has no records for another filter or method to use.")
+    return run.record.variable
 
 
 def record_chunks(run: xr.Dataset, shots: int | None = None) -> Iterator[tuple[slice, Array]]:
@@ -16,19 +23,26 @@ def record_chunks(run: xr.Dataset, shots: int | None = None) -> Iterator[tuple[s
 
     A chunk may be a view of the run's own data: do not write to it.
     """
-    variable = run.record.variable
-    total, sites, samples = variable.shape
+    for rows in chunk_rows(run, shots):
+        yield rows, load_chunk(records_of(run)[rows], rows.start)
+
+
+def chunk_rows(run: xr.Dataset, shots: int | None = None) -> list[slice]:
+    total, sites, samples = records_of(run).shape
     total = total if shots is None else min(shots, total)
     size = max(1, _SAMPLES_PER_CHUNK // (sites * samples))
-    for start in range(0, total, size):
-        rows = slice(start, min(start + size, total))
-        chunk = variable[rows].values
-        require_finite("record", chunk, first_shot=start)
-        yield rows, chunk.astype(np.result_type(chunk.dtype, np.float32), copy=False)
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def load_chunk(records: xr.Variable, first_shot: int) -> Array:
+    # The caller is already one of several threads or workers.
+    chunk = (records if records.chunks is None else records.compute(scheduler="synchronous")).values
+    require_finite("record", chunk, first_shot=first_shot)
+    return chunk.astype(np.result_type(chunk.dtype, np.float32), copy=False)
 
 
 def first_records(run: xr.Dataset, samples: int, *, least: int = 1) -> Array:
     """The first records in double precision: about `samples` values, and `least` shots if there are any."""
-    _, sites, length = run.record.shape
+    _, sites, length = records_of(run).shape
     shots = max(least, samples // (sites * length))
     return np.concatenate([chunk for _, chunk in record_chunks(run, shots)], dtype=float)

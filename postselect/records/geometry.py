@@ -39,6 +39,16 @@ class Geometry:
         steps = np.abs(np.transpose(np.unravel_index(second, self.shape)) - np.unravel_index(first, self.shape))
         return np.linalg.norm(np.minimum(steps, self.shape - steps) if self.periodic else steps, axis=-1)
 
+    def bonds(self) -> Array:
+        """The number of bonds between any two sites."""
+        matrix, index = np.zeros((self.sites, self.sites)), np.arange(self.sites).reshape(self.shape)
+        for axis, length in enumerate(self.shape):
+            joined = range(length if self.periodic and length > 1 else length - 1)
+            here, there = (one.take(joined, axis).ravel() for one in (index, np.roll(index, -1, axis)))
+            matrix[here, there] += 1
+            matrix[there, here] += 1
+        return matrix
+
     def to_attrs(self) -> dict[str, Any]:
         return {"lattice_shape": np.array(self.shape, np.int64), "lattice_periodic": int(self.periodic)}
 

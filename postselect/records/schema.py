@@ -23,6 +23,8 @@ _DIMENSIONS: dict[str, list[tuple[str, ...]]] = {
     "record": [("shot", "site", "time")],
     "outcome": [("shot", "site")],
     "angle": [("shot",), ("shot", "site")],
+    "estimator": [("shot", "site")],
+    "clipped": [("shot",)],
     "time": [("time",)],
 }
 
@@ -97,7 +99,7 @@ def check_run(run: xr.Dataset) -> None:
     if not isinstance(run, xr.Dataset):
         raise InputError(f"A run must be an xarray.Dataset, got {type(run).__name__}; make_run builds one.")
     check_version(run)
-    for name in ("record", "time"):
+    for name in ("outcome" if "estimator" in run else "record", "time"):
         if name not in run.variables:
             found = ", ".join(map(str, run.variables)) or "nothing"
             raise InputError(f"A run needs a variable called {name}; this one holds {found}.")
@@ -110,12 +112,17 @@ def check_run(run: xr.Dataset) -> None:
         _require_real(name, run[name].dtype)
         if name != "record":
             require_finite(name, run[name].values, dims=tuple(map(str, run[name].dims)))
-    if run.record.size == 0:
-        raise InputError(f"record is empty: its shape (shot, site, time) is {run.record.shape}.")
+    if 0 in shape_of(run):
+        raise InputError(f"record is empty: its shape (shot, site, time) is {shape_of(run)}.")
     if "angle" in run and "outcome" not in run:
         raise InputError("The run has an angle but no outcome for it to describe.")
     sample_interval(run)
     geometry_of(run)
+
+
+def shape_of(run: xr.Dataset) -> tuple[int, int, int]:
+    """The shape of the record, also if only estimators were kept."""
+    return run.sizes["shot"], run.sizes["site"], run.sizes["time"]
 
 
 def check_version(stored: xr.Dataset) -> None:
@@ -190,7 +197,12 @@ def run_warnings(run: xr.Dataset) -> list[str]:
     stored = json_attr(run, "warnings", [])
     notes = [str(note) for note in (stored if isinstance(stored, list) else [stored])]
     if not run.attrs.get("complete", 1):
-        notes.append(f"The run is incomplete: it stopped after {run.sizes['shot']} shots.")
+        notes.append(f"The run is incomplete: it has stopped, or is still going, at {run.sizes['shot']} shots.")
+    if "clipped" in run and (clipped := int(np.count_nonzero(run.clipped.values))):
+        notes.append(
+            f"{clipped} of {run.sizes['shot']} shots clipped the digitizer, which distorts the variances. Raise its "
+            "input range."
+        )
     return notes
 
 

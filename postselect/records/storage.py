@@ -4,19 +4,25 @@ import json
 import warnings
 from collections.abc import Mapping
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
+from xarray.core.indexing import LazilyIndexedArray
 
 from postselect._typing import Array, PathLike
 from postselect.errors import InputError
 from postselect.records.chunks import record_chunks
-from postselect.records.files import atomic_write, existing_file
+from postselect.records.direct import DirectRecords
+from postselect.records.files import atomic_write, existing_file, writable_file
+from postselect.records.journal import Journaled, forget_journal, sole_writer, still_view
 from postselect.records.schema import FORMAT_VERSION, check_run, check_version
 
-#: Smaller files are loaded and closed, so that no handle stays open on them.
+#: Smaller records are loaded at once, so that the run outlives its file.
 _LOAD_WHOLE_BYTES = 256_000_000
+_PACKING = ("dtype", "scale_factor", "add_offset")
 
 
 def software_versions(*packages: str) -> str:
@@ -28,11 +34,14 @@ def software_versions(*packages: str) -> str:
 def write(run: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Check a run against the schema and store it. `read` and plain `xarray.open_dataset` read it back."""
     check_run(run)
-    lossless = [_packs_whole(chunk, run.record.encoding) for _, chunk in record_chunks(run)]
-    if not all(lossless):
-        run = run.copy()
+    run = run.copy()
+    run.encoding = {}
+    for variable in run.variables.values():
+        variable.encoding = {key: value for key, value in variable.encoding.items() if key in _PACKING}
+    if "record" in run and not all([_packs_whole(chunk, run.record.encoding) for _, chunk in record_chunks(run)]):  # noqa: C419
         run.record.encoding = {}
-    store(run, path, kind="run", overwrite=overwrite)
+    with sole_writer(writable_file(path, overwrite=overwrite)):
+        store(run, path, kind="run", overwrite=overwrite)
 
 
 def _packs_whole(values: Array, encoding: Mapping[Any, Any]) -> bool:
@@ -57,24 +66,19 @@ def store(dataset: xr.Dataset, path: PathLike, *, kind: str, overwrite: bool) ->
     with atomic_write(path, overwrite=overwrite) as scratch, warnings.catch_warnings():
         # Packed records are finite, and every ADC code is a valid one.
         warnings.filterwarnings("ignore", "saving variable record .* without any _FillValue")
-        dataset.assign_attrs(attrs).to_netcdf(scratch, engine="h5netcdf")
+        # HDF5 cannot recover from a full disk, so it writes through a file that keeps the failure back.
+        scratch.touch()
+        with Journaled(scratch) as stream:
+            dataset.assign_attrs(attrs).to_netcdf(stream, engine="h5netcdf")
+            stream.settle()
+    forget_journal(Path(path))
 
 
-def open_stored(path: PathLike, *, kind: str) -> xr.Dataset:
-    """Open a file that should hold a `kind`. A large one stays on disk until its values are used."""
+def open_stored(path: PathLike, *, kind: str, lazy: bool = False) -> xr.Dataset:
+    """Open a file that should hold a `kind`. Records that are large, or `lazy`, stay on disk until they are used."""
     file = existing_file(path)
     try:
-        dataset = xr.open_dataset(
-            file,
-            engine="h5netcdf",
-            decode_times=False,
-            decode_timedelta=False,
-            cache=False,
-            phony_dims="sort",
-        )
-        if dataset.nbytes < _LOAD_WHOLE_BYTES:
-            with dataset:
-                dataset.load()
+        dataset = _open(file, 0 if lazy else _LOAD_WHOLE_BYTES)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{file} is not a whole netCDF4 file: {error}") from error
     check_version(dataset)
@@ -83,3 +87,19 @@ def open_stored(path: PathLike, *, kind: str) -> xr.Dataset:
         dataset.close()
         raise InputError(f"{file} holds a {found}, but a {kind} is needed here.")
     return dataset
+
+
+def _open(file: Path, most: int) -> xr.Dataset:
+    options: dict[str, Any] = {"engine": "h5netcdf", "decode_cf": False, "cache": False, "phony_dims": "sort"}
+    with still_view(file) as view, xr.open_dataset(view, **options) as raw:  # type: ignore[arg-type]
+        direct = None
+        if large := "record" in raw and raw.record.nbytes >= most:
+            with h5py.File(view) as stored:
+                direct = DirectRecords.of(file, stored["record"], view.patches)
+        if direct is not None:
+            record = xr.Variable(raw.record.dims, LazilyIndexedArray(direct), raw.record.attrs, raw.record.encoding)
+            dataset = raw.drop_vars("record").compute().assign(record=record)
+        else:
+            dataset = xr.open_dataset(file, **options) if large else raw.compute()
+    dataset.encoding = {"source": str(file)}
+    return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)

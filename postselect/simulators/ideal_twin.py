@@ -38,7 +38,6 @@ class IdealDigitizer(Digitizer):
             equations_of(self._model, 0)
         super().__init__(name, **kwargs)
         self._engine: Engine | None = None
-        self._next_shot = 0
         for key, label, value in (("duration", "Length of a shot", 10.0), ("dt", "Sample interval", 0.05)):
             self.add_parameter(
                 key,
@@ -48,6 +47,14 @@ class IdealDigitizer(Digitizer):
                 initial_value=value,
                 set_cmd=self._forget,
             )
+        self.add_parameter(
+            "next_shot",
+            label="Number of the next shot",
+            unit="",
+            vals=validators.Ints(0, 2**63 - 1),
+            initial_value=0,
+            set_cmd=None,
+        )
         self.add_parameter(
             "seed",
             label="Seed of the shots",
@@ -89,14 +96,14 @@ class IdealDigitizer(Digitizer):
         self._engine = None
 
     def _restart(self, _: object) -> None:
-        self._next_shot = 0
+        self.next_shot(0)
 
     def get_idn(self) -> dict[str, str | None]:
         return {"vendor": "postselect", "model": type(self).__name__, "serial": None, "firmware": None}
 
     def layout(self) -> Layout:
         samples, notes = selection.count_samples(self.duration(), self.dt())
-        attrs: dict[str, Any] = {"seed": self.seed(), "first_shot": self._next_shot}
+        attrs: dict[str, Any] = {}
         if isinstance(self._model, System):
             self._model = type(self._model)(**dict(self._model))
             attrs["nominal_model"] = json.dumps(describe(self._model))
@@ -119,9 +126,9 @@ class IdealDigitizer(Digitizer):
 
     def capture(self, angles: Array) -> Capture:
         engine = self._ready_engine()
-        shots = make_shots(engine, self.seed(), self._next_shot, angles)
-        self._next_shot += len(angles)
-        return Capture(shots["record"], shots["outcome"], engine.doubts(shots))
+        shots = make_shots(engine, self.seed(), self.next_shot(), angles)
+        self.next_shot(self.next_shot() + len(angles))
+        return Capture(shots["record"], shots["outcome"], angles, engine.doubts(shots))
 
     def _ready_engine(self) -> Engine:
         if self._engine is None:

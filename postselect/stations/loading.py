@@ -1,52 +1,88 @@
 """Opening a station from its YAML file."""
 
+import importlib
 import itertools
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, Self
 
 import qcodes.station
-import ruamel.yaml
 from qcodes.instrument import Instrument
 from qcodes.station import ValidationWarning
 
 from postselect._checks import whole_number
 from postselect._typing import PathLike
-from postselect.errors import InputError
-from postselect.records.files import existing_file
+from postselect.errors import InputError, InstrumentError
+from postselect.instruments.assembly import Assembly
+from postselect.instruments.linked import raise_faults
+from postselect.instruments.safety import switch_off
+from postselect.instruments.sources import Source
+from postselect.stations.files import StationFile
 from postselect.stations.roles import digitizer_of
 from postselect.stations.settings import apply_settings, settable_parameters
 
-_FOLDER = Path(__file__).parent
+#: Parameters that say where a session stands, and do not belong in a file.
+_PASSING = ("seed", "next_shot", "output")
 
 
 class Station(qcodes.station.Station):
-    """A `qcodes.Station` that closes its instruments at the end of a `with` block."""
+    """A `qcodes.Station` that switches its RF off and closes its instruments at the end of a `with` block."""
+
+    def __init__(self, file: StationFile) -> None:
+        super().__init__(default=False, use_monitor=False)
+        self._file = file
+        self._as_loaded: dict[str, Any] = {}
+        #: The seed of a simulated station that was given none.
+        self._drawn_seed: int | None = None
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, _: object, cause: BaseException | None, __: object) -> None:
+        self._shut(cause)
 
     def close(self) -> None:
         """Close every instrument. Closing twice does no harm."""
-        for name, component in list(self.components.items()):
-            self.remove_component(name)
-            if isinstance(component, Instrument) and Instrument.is_valid(component):
-                component.close()
+        self._shut(None)
 
+    def _shut(self, cause: BaseException | None) -> None:
+        parts = [self.remove_component(name) for name in list(self.components)]
+        instruments = [one for one in parts if isinstance(one, Instrument) and Instrument.is_valid(one)]
+        try:
+            switch_off([one for one in instruments if isinstance(one, Source)], cause)
+        finally:
+            for instrument in reversed(instruments):
+                instrument.close()
 
-def built_in_stations() -> list[str]:
-    return sorted(file.stem for file in _FOLDER.glob("*.yaml"))
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the station's file anew, with the present settings and its own comments."""
+        self._present_file().write(path, overwrite=overwrite)
+
+    def _present_file(self) -> StationFile:
+        file = self._file.copy()
+        for path, value in self._values().items():
+            if value != self._as_loaded.get(path):
+                instrument, _, key = path.partition(".")
+                file.set_value(instrument, key, value.item() if hasattr(value, "item") else value)
+        return file
+
+    def _values(self) -> dict[str, Any]:
+        """The settings that the file names, and those that live in this process. The knobs follow from them."""
+        found = {}
+        for path, parameter in settable_parameters(self):
+            name, _, key = path.partition(".")
+            named = key in (self._file.instruments.get(name, {}).get("parameters") or {})
+            local = name in self._file.instruments and not hasattr(self.components[name], "connection")
+            if (named or local) and key not in _PASSING and parameter.gettable:
+                found[path] = parameter.get()
+        return found
 
 
 def open_station(station: PathLike, *, seed: int | None = None, settings: Mapping[str, Any] | None = None) -> Station:
     """Load a station and all its instruments.
 
     Args:
-        station: A built-in name such as "oscillator", or a QCoDeS station file. A file names Python classes
+        station: A built-in name such as "circuit-qed", or a QCoDeS station file. A file names Python classes
             to load, so open only files that you trust.
         seed: Seed of a simulated station. Without it one is drawn, and stored with each run.
         settings: Parameters to change, by name.
@@ -55,55 +91,55 @@ def open_station(station: PathLike, *, seed: int | None = None, settings: Mappin
     ...     station.digitizer.system.h0()
     2.0
     """
-    file = _station_file(station)
-    opened = Station(default=False, use_monitor=False)
+    return open_file(StationFile(station), seed, dict(settings or {}))
+
+
+def open_file(file: StationFile, seed: int | None, settings: dict[str, Any]) -> Station:
+    if "sites" in settings and file.resize(settings["sites"]):
+        del settings["sites"]
+    opened = Station(file)
     try:
         _load(opened, file)
         digitizer_of(opened)
+        opened._as_loaded = opened._values()
+        seeds = (one.get() for path, one in settable_parameters(opened) if path.endswith(".seed"))
+        opened._drawn_seed = None if "seed:" in file.text() else next(seeds, None)
         if seed is not None:
             _seed(opened, whole_number("seed", seed, least=0))
-        apply_settings(opened, settings or {})
-    except BaseException:
-        opened.close()
+        apply_settings(opened, settings)
+    except BaseException as error:
+        opened._shut(error)
         raise
     return opened
 
 
-def _station_file(station: PathLike) -> Path:
-    if isinstance(station, str) and station in built_in_stations():
-        return _FOLDER / f"{station}.yaml"
-    if not Path(station).exists():
-        names = ", ".join(built_in_stations())
-        raise InputError(f"{station} is neither a file nor a built-in station ({names}).")
-    return existing_file(station)
+def write_template(station: PathLike, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a simulated station's file for hardware: without the twin, and with addresses to fill in."""
+    StationFile(station).rewired().write(path, overwrite=overwrite)
 
 
-def _load(station: Station, file: Path) -> None:
-    # QCoDeS would read the file in the system's code page. From bytes, YAML finds the encoding itself.
-    content = file.read_bytes()
-    try:
-        parsed = ruamel.yaml.YAML(typ="safe", pure=True).load(content)
-    except ruamel.yaml.reader.ReaderError as error:
-        raise InputError(f"{file} is not UTF-8 text, at byte {error.position}. Save it as UTF-8.") from None
-    except ruamel.yaml.error.YAMLError as error:
-        raise InputError(f"{file} is not valid YAML: {' '.join(str(error).split())}") from None
-    if not isinstance(parsed, dict) or not isinstance(parsed.get("instruments"), dict):
-        raise InputError(f"{file} is not a station file: it has no section called instruments.")
+def _load(station: Station, file: StationFile) -> None:
     with warnings.catch_warnings(action="error", category=ValidationWarning):
         try:
-            station.load_config(content)  # type: ignore[arg-type]
+            station.load_config(file.text())
         except ValidationWarning as error:
-            raise InputError(f"{file} is not a valid station file: {str(error).splitlines()[0]}") from None
-    for identifier, entry in parsed["instruments"].items():
+            raise InputError(f"{file.path} is not a valid station file: {str(error).splitlines()[0]}") from None
+    names: dict[str, str] = {}
+    for identifier, entry in file.instruments.items():
         name = _free_name(identifier)
         try:
-            instrument = station.load_instrument(identifier, name=name)
-        except (AttributeError, ImportError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            instrument = station.load_instrument(identifier, name=name, **_references(file, identifier, names))
+        except BaseException as error:
             if Instrument.exist(name):  # It was made, and then refused a setting.
-                Instrument.find_instrument(name).close()
+                station.components[name] = Instrument.find_instrument(name)
+            bad_file = (AttributeError, ImportError, KeyError, RuntimeError, TypeError, ValueError)
+            if isinstance(error, InstrumentError) or not isinstance(error, bad_file):
+                raise
             reason = error.args[0] if error.args else error
-            raise InputError(f"{file}: cannot load {identifier} ({entry.get('type')}): {reason}") from error
+            raise InputError(f"{file.path}: cannot load {identifier} ({entry.get('type')}): {reason}") from error
         station.components[identifier] = station.components.pop(instrument.name)
+        names[identifier] = name
+        raise_faults([instrument])
 
 
 def _free_name(identifier: str) -> str:
@@ -112,7 +148,27 @@ def _free_name(identifier: str) -> str:
     return next(name for name in names if not Instrument.exist(name))
 
 
+def _references(file: StationFile, identifier: str, names: Mapping[str, str]) -> dict[str, Any]:
+    """The arguments that name earlier instruments, under the names that those were given."""
+
+    def given(part: Any) -> str:
+        if not isinstance(part, str) or part not in names:
+            raise InputError(f"it needs {part}, which does not come before it in the file.")
+        return names[part]
+
+    if line := file.twin_lines().get(identifier):
+        return {"address": f"{given(line[0])}::{line[1]}"}
+    entry = file.instruments[identifier]
+    module, _, name = entry["type"].rpartition(".")
+    kind, stated = getattr(importlib.import_module(module), name), entry.get("init") or {}
+    parts = {key: stated[key] for key in kind.parts if key in stated} if issubclass(kind, Assembly) else {}
+    return {key: list(map(given, part)) if isinstance(part, list) else given(part) for key, part in parts.items()}
+
+
 def _seed(station: Station, seed: int) -> None:
     if not any(path.endswith(".seed") for path, _ in settable_parameters(station)):
-        raise InputError("A seed was given, but no instrument of this station is simulated.")
+        raise InputError(
+            "A seed was given, but no instrument of this station is simulated in this process. A served twin takes "
+            "its seed from `postselect serve --seed`."
+        )
     apply_settings(station, {"seed": seed})

@@ -1,6 +1,7 @@
 """Changing a station's parameters by their short names."""
 
 import difflib
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,19 +10,26 @@ from qcodes.parameters import ParameterBase
 from qcodes.station import Station
 
 from postselect.errors import InputError
+from postselect.instruments.recorder import Recorder
+from postselect.instruments.sources import Source
 
 
 def apply_settings(station: Station, settings: Mapping[str, Any]) -> None:
     """Set parameters in order. A key is the end of a dotted path, such as `h0` or `digitizer.system.h0`."""
-    known = dict(settable_parameters(station))
-    chosen = [(key, _find(known, key), value) for key, value in settings.items()]
-    for key, parameter, value in chosen:
+    chosen = [(checked_parameter(station, key, value), value) for key, value in settings.items()]
+    for parameter, value in chosen:
+        parameter.set(value)
+
+
+def checked_parameter(station: Station, key: str, *values: Any) -> ParameterBase:
+    """The parameter that a key names, which must accept these values."""
+    parameter = _find(dict(settable_parameters(station)), key)
+    for value in values:
         try:
             parameter.validate(value)
         except (TypeError, ValueError) as error:
             raise InputError(f"Cannot set {key}: {error.args[0]}") from None
-    for _, parameter, value in chosen:
-        parameter.set(value)
+    return parameter
 
 
 def settable_parameters(station: Station) -> Iterator[tuple[str, ParameterBase]]:
@@ -40,10 +48,13 @@ def _walk(path: str, instrument: InstrumentBase) -> Iterator[tuple[str, Paramete
 
 def _find(known: Mapping[str, ParameterBase], key: str) -> ParameterBase:
     matches = [path for path in known if f".{path}".endswith(f".{key}")]
+    # A short name means the setting that a user works with, not the knob of a box that follows from it.
+    front = [path for path in known if not isinstance(known[path].root_instrument, Source | Recorder)]
+    matches = [path for path in matches if path in front] or matches
     if len(matches) > 1:
         raise InputError(f"The setting {key!r} is ambiguous. Write one of {', '.join(matches)}.")
     if not matches:
-        names = sorted({path.rpartition(".")[2] for path in known})
+        names = sorted({path.rpartition(".")[2] for path in front if not re.search("_(T0|[A-H]{1,2})$", path)})
         hint = "".join(f" Did you mean {name}?" for name in difflib.get_close_matches(key.lower(), names, 1))
         raise InputError(f"The station has no setting {key!r}.{hint} Its settings are {', '.join(names)}.")
     return known[matches[0]]

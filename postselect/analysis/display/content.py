@@ -10,7 +10,7 @@ from postselect._text import printable
 from postselect.analysis.estimates import Estimate
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.observations import Sampling
-from postselect.records.schema import SAMPLES
+from postselect.records.schema import SAMPLES, shape_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,7 +56,7 @@ class Content:
 
 
 def describe_run(run: xr.Dataset) -> str:
-    shots, _, samples = run.record.shape
+    shots, _, samples = shape_of(run)
     sampling = Sampling.of(run)
     spacing = "" if sampling.time_units == SAMPLES else f", {sampling.dt:g} {sampling.time_units} apart"
     return f"{shots} shot{'s' * (shots != 1)} of {sampling.geometry}, {samples} samples each{spacing}"
@@ -73,6 +73,6 @@ def filter_tables(one: Filter) -> list[Table]:
 def provenance(run: xr.Dataset) -> Table:
     """Where the data came from. All of it is text from files."""
     rows = [("file", str(run.encoding["source"]))] if "source" in run.encoding else []
-    hidden = ("snapshot", "warnings", "kind", "lattice_shape", "lattice_periodic")
+    hidden = ("snapshot", "warnings", "kind", "lattice_shape", "lattice_periodic", "calibration", "settings", "design")
     rows += [(str(name), str(value)[:600]) for name, value in run.attrs.items() if name not in hidden]
     return Table("The data", rows, brief=False)

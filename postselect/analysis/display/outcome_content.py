@@ -4,6 +4,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from postselect.analysis.binning import Binning
 from postselect.analysis.display import lattice_content, record_panels, style
@@ -17,7 +18,8 @@ _REMARKS = (
     "Errors are one standard deviation. The conditional variance is an upper bound: a better filter could "
     "only lower it.",
     "It is the mean square of outcome − estimator, each estimator coming from a filter that never saw that "
-    "shot's outcome. It uses no bins, so it has no binning bias. Noise in the final measurement adds to it.",
+    "shot's outcome. It uses no bins, so it has no binning bias. Noise in the final measurement adds to it, "
+    "unless the run holds its calibration.",
     "Variances are in the square of the outcome's unit. The vacuum has ½ when the outcome is x = (a + a†)/√2.",
 )
 _ON_A_LATTICE = (
@@ -27,6 +29,9 @@ _ON_A_LATTICE = (
 
 
 def content(result: Result) -> Content:
+    run = result.run
+    if "record" not in run:
+        run = xr.Dataset({"record": run.example.rename(example_shot="shot").expand_dims("site", 1)})
     return Content(
         title="Postselection",
         subtitle=f"{describe_run(result.run)}; {result.filter.method} filter",
@@ -41,11 +46,11 @@ def content(result: Result) -> Content:
         notes=[result.reason, *result.filter.info.get("unidentified", ())],
         warnings=result.warnings,
         panels=[
-            Panel("Sample records", "The first shots.", partial(record_panels.draw_records, result.run)),
+            Panel("Sample records", "The first shots.", partial(record_panels.draw_records, run)),
             Panel(
                 "Spectrum",
                 "Of the record, averaged over shots.",
-                partial(record_panels.draw_spectrum, result.run),
+                partial(record_panels.draw_spectrum, run),
             ),
             Panel(
                 "Filter",
@@ -54,7 +59,7 @@ def content(result: Result) -> Content:
             ),
             Panel(
                 "Outcome against estimator",
-                "The scatter about the diagonal is the variance within a trajectory.",
+                "The scatter about the diagonal is the variance within a trajectory, plus any readout noise.",
                 partial(_draw_scatter, result),
             ),
             Panel(
@@ -84,6 +89,8 @@ def _numbers(result: Result) -> Table:
             *(str(result.binned(bins, quadrature=q).variance) for q in result.quadratures),
         ),
     ]
+    if all(one.readout_noise for one in found):
+        rows.insert(2, ("readout noise, taken off", *(str(one.readout_noise) for one in found)))
     if result.memory_time is not None and "parameters" not in result.filter.info:
         rows.append(("memory time", str(result.memory_time), *[""] * (len(found) - 1)))
     return Table("The numbers", rows, ("measured", *result.quadratures))

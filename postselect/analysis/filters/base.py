@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array, PathLike
+from postselect.analysis.cluster import map_chunks
 from postselect.analysis.observations import Sampling, settings_of
 from postselect.errors import InputError
 from postselect.records import schema
-from postselect.records.chunks import record_chunks
 from postselect.records.geometry import Geometry
 from postselect.records.quadratures import quadrature_name
 from postselect.records.storage import store
@@ -89,10 +89,13 @@ class Filter(ABC):
         """
         schema.check_run(run)
         setting = self._settings_in(run)
-        estimates = np.empty(run.record.shape[:2])
-        for rows, chunk in record_chunks(run):
-            estimates[rows] = self._estimate(self._features(chunk), setting[rows])
+        estimates = np.empty(schema.shape_of(run)[:2])
+        for rows, found in map_chunks(run, self._filter, setting):
+            estimates[rows] = found
         return xr.DataArray(estimates, dims=("shot", "site"), name="estimator")
+
+    def _filter(self, record: Array, setting: Array) -> Array:
+        return self._estimate(self._features(record), setting)
 
     def plot(self) -> "Figure":
         """Draw the filter."""
@@ -102,6 +105,9 @@ class Filter(ABC):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the filter as netCDF, for `load_filter`."""
+        store(self._as_dataset(), path, kind="filter", overwrite=overwrite)
+
+    def _as_dataset(self) -> xr.Dataset:
         variables = {
             "angle": (("setting", "site"), self._angles, {"units": "rad"}),
             "scale": ("setting", self._scale),
@@ -117,7 +123,7 @@ class Filter(ABC):
             "time_units": self._sampling.time_units,
             **self._sampling.geometry.to_attrs(),
         }
-        store(xr.Dataset(variables, attrs=attrs), path, kind="filter", overwrite=overwrite)
+        return xr.Dataset(variables, attrs=attrs)
 
     @classmethod
     def _from_stored(cls, stored: xr.Dataset) -> Self:

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from postselect._typing import Array
+from postselect.analysis.cluster import map_chunks
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.observations import Observations
 from postselect.models.systems import Model
-from postselect.records.chunks import record_chunks
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Fit:
     shortfall: float = 0.0
     warnings: list[str] = field(default_factory=list)
 
+    def training_residuals(self, data: Observations, setting: int) -> tuple[Array, Array]:
+        """Outcome − estimator for the shots of a setting that the filter was designed on: held out, and in sample."""
+        shots = np.flatnonzero(data.setting[: len(self.in_sample)] == setting)
+        return data.outcome[shots] - self.held_out[shots], data.outcome[shots] - self.in_sample[shots]
+
 
 def cross_apply(
     data: Observations, filters: Sequence[Filter], *, shared_features: bool, trained: int | None = None
@@ -47,19 +53,25 @@ def cross_apply(
     *by_fold, final = filters
     trained = len(data.outcome) if trained is None else trained
     held_out, in_sample = np.empty_like(data.outcome), np.empty_like(data.outcome[:trained])
-    for rows, chunk in record_chunks(data.run):
-        features, setting = final._features(chunk), data.setting[rows]
-        held_out[rows] = final._estimate(features, setting)
-        seen = slice(rows.start, min(rows.stop, trained))
-        in_sample[seen] = held_out[seen]
-        for fold, one in enumerate(by_fold):
-            inside = data.fold[seen] % len(by_fold) == fold
-            shots = np.flatnonzero(inside.any(1))
-            if shots.size:
-                own = features[shots] if shared_features else one._features(chunk[shots])
-                estimates = one._estimate(own, setting[shots])
-                held_out[rows][shots] = np.where(inside[shots], estimates, held_out[rows][shots])
+    fold = np.where(np.arange(len(data.fold))[:, None] < trained, data.fold % len(by_fold), -1)
+    work = partial(_cross_estimates, filters, shared_features)
+    for rows, (plain, crossed) in map_chunks(data.run, work, data.setting, fold):
+        held_out[rows], in_sample[rows] = crossed, plain[: len(in_sample[rows])]
     return Fit(final, held_out, in_sample, len(by_fold), by_fold)
+
+
+def _cross_estimates(
+    filters: Sequence[Filter], shared_features: bool, record: Array, setting: Array, fold: Array
+) -> tuple[Array, Array]:
+    """The last filter's estimates, and those in which each shot's own fold was left out."""
+    features = filters[-1]._features(record)
+    plain = filters[-1]._estimate(features, setting)
+    crossed = plain.copy()
+    for index, one in enumerate(filters[:-1]):
+        if (shots := np.flatnonzero((fold == index).any(1))).size:
+            own = features[shots] if shared_features else one._features(record[shots])
+            crossed[shots] = np.where(fold[shots] == index, one._estimate(own, setting[shots]), crossed[shots])
+    return plain, crossed
 
 
 def fit_scale(data: Observations, shape: Filter) -> tuple[Fit, Array]:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,10 +11,10 @@ import scipy.sparse
 import xarray as xr
 
 from postselect._typing import Array
+from postselect.analysis.cluster import map_chunks
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.observations import Observations, Sampling
 from postselect.errors import InputError
-from postselect.records.chunks import record_chunks
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -132,8 +132,8 @@ def training_features(data: Observations, basis: Array, level: float, shots: int
     share = -(-shots // len(data.angles))
     shots = max(int(data.shots_of(setting)[:share][-1]) + 1 for setting in range(len(data.angles)))
     features = np.empty((shots, data.sampling.geometry.sites, basis.shape[1]), np.float32)
-    for rows, chunk in record_chunks(data.run, shots):
-        features[rows] = project(chunk, basis, level)
+    for rows, found in map_chunks(data.run, partial(project, basis=basis, level=level), shots=shots):
+        features[rows] = found
     return features
 
 

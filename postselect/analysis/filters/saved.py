@@ -1,6 +1,7 @@
 """Using a filter that was designed earlier."""
 
 import numpy as np
+import xarray as xr
 
 from postselect._typing import PathLike
 from postselect.analysis.filters.base import OUTCOME, Filter
@@ -21,17 +22,20 @@ _FORMS: dict[str, type[Filter]] = {
 
 def load_filter(path: PathLike) -> Filter:
     """Read a filter that `Filter.save` or `postselect design` stored."""
-    with open_stored(path, kind="filter") as stored:
-        form = str(stored.attrs.get("form"))
-        if form not in _FORMS:
-            raise InputError(f"{path} holds a filter of the form {form!r}, unknown here. Upgrade postselect.")
-        try:
-            for name, variable in stored.data_vars.items():
-                if name != "angle" and not np.isfinite(variable.values).all():
-                    raise ValueError(f"{name} is not finite")
-            return _FORMS[form]._from_stored(stored)
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{path} is a damaged filter file ({error}).") from error
+    return filter_from(open_stored(path, kind="filter"), str(path))
+
+
+def filter_from(stored: xr.Dataset, source: str) -> Filter:
+    form = str(stored.attrs.get("form"))
+    if form not in _FORMS:
+        raise InputError(f"{source} holds a filter of the form {form!r}, unknown here. Upgrade postselect.")
+    try:
+        for name, variable in stored.data_vars.items():
+            if name != "angle" and not np.isfinite(variable.values).all():
+                raise ValueError(f"{name} is not finite")
+        return _FORMS[form]._from_stored(stored)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{source} holds a damaged filter ({error}).") from error
 
 
 def fit(data: Observations, saved: Filter) -> Fit:

@@ -1,9 +1,12 @@
 """The Wiener filter of one site, as a few damped oscillations."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 
 from postselect._typing import Array
+from postselect.analysis.cluster import map_chunks
 from postselect.analysis.filters.fitting import Fit, cross_apply
 from postselect.analysis.filters.linear import filter_from_taps, project
 from postselect.analysis.filters.poles import find_poles, pole_functions
@@ -12,7 +15,7 @@ from postselect.analysis.filters.time_basis import octave_basis
 from postselect.analysis.moments import Moments, training_sets
 from postselect.analysis.observations import Observations
 from postselect.errors import InputError
-from postselect.records.chunks import first_records, record_chunks
+from postselect.records.chunks import first_records
 
 _MOST_COMPONENTS = 320
 _PILOT_SAMPLES = 2_000_000
@@ -51,13 +54,18 @@ def fit(data: Observations) -> Fit:
 def gather(data: Observations, basis: Array, level: float, centre: Array) -> list[list[Moments]]:
     """For each setting and fold, the moments of the record's projections and, last, the outcome."""
     moments = [[Moments.empty(len(centre))] * data.folds for _ in data.angles]
-    for rows, chunk in record_chunks(data.run):
-        columns = np.hstack([project(chunk, basis, level)[:, 0], data.outcome[rows]]) - centre
-        group = data.setting[rows] * data.folds + data.fold[rows, 0]
-        for index in np.unique(group):
-            setting, fold = divmod(index, data.folds)
-            moments[setting][fold] += Moments.of(columns[group == index])
+    work, group = partial(_moments, basis, level, centre), data.setting * data.folds + data.fold[:, 0]
+    for _, found in map_chunks(data.run, work, data.outcome, group):
+        for index, one in found.items():
+            moments[index // data.folds][index % data.folds] += one
     return moments
+
+
+def _moments(
+    basis: Array, level: float, centre: Array, record: Array, outcome: Array, group: Array
+) -> dict[int, Moments]:
+    columns = np.hstack([project(record, basis, level)[:, 0], outcome]) - centre
+    return {int(index): Moments.of(columns[group == index]) for index in np.unique(group)}
 
 
 def _solve(moments: Moments, basis: Array) -> tuple[Array, Array, float]:

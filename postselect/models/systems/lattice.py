@@ -76,13 +76,7 @@ class Lattice(base.System):
         if self.hopping is not None:
             hopping = arguments.hermitian("hopping", self.hopping)
             return matrix - (hopping if hopping.imag.any() else hopping.real)
-        index = np.arange(geometry.sites).reshape(geometry.shape)
-        for axis, length in enumerate(geometry.shape):
-            bonds = range(length if self.periodic and length > 1 else length - 1)
-            here, there = (one.take(bonds, axis).ravel() for one in (index, np.roll(index, -1, axis)))
-            matrix[here, there] -= self.j
-            matrix[there, here] -= self.j
-        return matrix
+        return matrix - self.j * Geometry(geometry.shape, self.periodic).bonds()
 
     def _measured(self, hamiltonian: Array) -> GaussianModel:
         modes = len(hamiltonian) // 2

@@ -16,7 +16,7 @@ from postselect._checks import positive_number
 from postselect._resources import require_memory
 from postselect._typing import PathLike
 from postselect.errors import InputError
-from postselect.records import schema
+from postselect.records import readout, schema
 from postselect.records.files import existing_file
 from postselect.records.geometry import Geometry, parse_shape
 from postselect.records.quadratures import shot_angles
@@ -96,7 +96,7 @@ def _one_site(run: xr.Dataset, site: int) -> xr.Dataset:
     if site not in range(run.sizes["site"]):
         raise InputError(f"site must be from 0 to {run.sizes['site'] - 1}, got {site!r}.")
     if run.sizes["site"] > 1:
-        run = run.isel(site=[site]).assign_attrs(Geometry().to_attrs())
+        run = run.isel(site=[site]).assign_attrs(Geometry().to_attrs() | readout.for_one_site(run, site))
         run.attrs.pop("nominal_model", None)
     return run
 
@@ -114,7 +114,7 @@ def _join(runs: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     joined = xr.concat([run[names] for run in runs], "shot", join="override", combine_attrs="drop_conflicts")
     joined.record.encoding = {}  # The files may be packed with different scales.
     joined.attrs.pop("warnings", None)
-    joined.attrs["complete"] = 1
+    joined.attrs |= {"complete": 1, **readout.for_joined(runs)}
     schema.add_warnings(joined, (note for run in runs for note in schema.run_warnings(run)))
     if len({run.attrs.get("nominal_model") for run in runs}) > 1:
         schema.add_warnings(joined, ["The files were taken with different settings; one filter serves them all."])

@@ -1,0 +1,117 @@
+"""An AlazarTech ATS9360, in its multi-record mode."""
+
+import re
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from qcodes import validators
+from qcodes.instrument_drivers.AlazarTech import AcquisitionInterface, AlazarTechATS9360
+
+from postselect._checks import positive_number
+from postselect._typing import Array
+from postselect.errors import InputError, InstrumentError
+from postselect.instruments.alazar_relay import RelayedAPI
+from postselect.instruments.connection import Connection, Dialect
+from postselect.instruments.linked import complete_parameters
+from postselect.instruments.recorder import Recorder, Segments, Waveform
+
+_REACH, _MIDDLE = 0.4, 2047.5
+
+
+class ATS9360(AlazarTechATS9360, Recorder):
+    """Records on channel A, or on A and B, triggered at the external input.
+
+    Args:
+        name: The instrument's name.
+        address: ALAZAR::system::board, such as ALAZAR::1::1, or the address of a twin.
+        timeout: The longest wait for a buffer after the last trigger, in seconds.
+        dll_path: The vendor's library, if it is not in its usual place.
+    """
+
+    #: Of the link to a twin. The card itself has no such link.
+    dialect = Dialect("ATS9360", "ATS9360")
+    channel_count = 2
+
+    def __init__(
+        self, name: str, address: str, *, timeout: float = 5, dll_path: str | None = None, **kwargs: Any
+    ) -> None:
+        self._timeout = positive_number("timeout", timeout)
+        self.connection: Connection | None = None
+        if board := re.fullmatch(r"ALAZAR::(\d+)::(\d+)", str(address)):
+            kwargs |= {"system_id": int(board[1]), "board_id": int(board[2]), "dll_path": dll_path or self.dll_path}
+        else:
+            self.connection = Connection(name, address, self.dialect, timeout, "@py")
+            kwargs["api"] = RelayedAPI.over(self.connection)
+        try:
+            super().__init__(name, **kwargs)
+        except Exception as error:  # Upstream raises plain Exception for a board that is absent.
+            raise InstrumentError(f"{name} at {address} cannot be opened: {error}") from error
+        for parameter in self.parameters.values():
+            parameter.unit = parameter.unit or ""  # type: ignore[attr-defined]
+        complete_parameters(self, trigger_holdoff=validators.Bool())
+
+    def close(self) -> None:
+        if getattr(self, "connection", None):
+            self.connection.close()  # type: ignore[union-attr]
+        super().close()
+
+    def check(self, segments: Segments) -> int:
+        rates = [rate for rate in self.sample_rate.val_mapping or () if isinstance(rate, int)]
+        if segments.rate not in rates:
+            nearest = min(rates, key=lambda rate: abs(np.log(rate / segments.rate)))
+            raise InputError(f"{self.name} cannot sample at {segments.rate:g} Hz. Its nearest rate is {nearest:g}.")
+        if (segments.reach, segments.centre) != (_REACH, 0):
+            raise InputError(f"{self.name} has one input range: input_range must be {_REACH}, and input_offset 0.")
+        return max(256, -(-segments.samples // 128) * 128)
+
+    def record(self, segments: Segments, start: Callable[[], None]) -> list[Waveform]:
+        samples, keeper = self.check(segments), _Keeper(start)
+        try:
+            with self.syncing():
+                self.clock_source("INTERNAL_CLOCK")
+                self.sample_rate(int(segments.rate))
+                self.trigger_source1("EXTERNAL")
+                self.trigger_source2("DISABLE")
+                self.trigger_level1(180)  # 1 V, of ±2.5 V.
+                self.timeout_ticks(0)  # Otherwise the card would trigger itself.
+            words: Array = self.acquire(
+                mode="NPT",
+                samples_per_record=samples,
+                records_per_buffer=segments.shots,
+                buffers_per_acquisition=1,
+                allocated_buffers=1,
+                channel_selection="AB"[: segments.channels],
+                buffer_timeout=round(1000 * self._timeout),
+                acquisition_controller=keeper,  # type: ignore[arg-type]
+            )
+        except InstrumentError:
+            raise
+        except RuntimeError as error:
+            late = "Timeout" in str(error)
+            what = (
+                "missed a trigger: its buffer did not fill. Check the trigger's cable" if late else f"failed: {error}"
+            )
+            raise InstrumentError(f"{self.name} {what}.") from error
+        finally:
+            self.clear_buffers()
+        # The 12 bits are the high ones. Upstream's signal_to_volt is for cards of 8.
+        codes, scale = np.reshape(words, (segments.shots, samples, -1)) >> 4, _REACH / _MIDDLE
+        seconds = keeper.seconds / segments.channels
+        return [Waveform(codes[..., index], scale, -_REACH, scale, seconds) for index in range(segments.channels)]
+
+
+class _Keeper(AcquisitionInterface[Array]):
+    def __init__(self, start: Callable[[], None]) -> None:
+        self._start, self._began, self._words, self.seconds = start, 0.0, np.empty(0, np.uint16), 0.0
+
+    def pre_acquire(self) -> None:
+        self._start()
+        self._began = time.perf_counter()
+
+    def handle_buffer(self, buffer: Array, buffer_number: int | None = None) -> None:
+        self._words, self.seconds = buffer.copy(), time.perf_counter() - self._began
+
+    def post_acquire(self) -> Array:
+        return self._words

@@ -1,0 +1,75 @@
+"""Finding a station's constants from measurements alone."""
+
+from contextlib import suppress
+
+from qcodes.station import Station
+from tqdm.auto import tqdm
+
+from postselect._checks import whole_number
+from postselect._typing import PathLike
+from postselect.analysis.calibration.result import Calibration
+from postselect.errors import InputError, InstrumentError
+from postselect.protocols import cavity_trials, circuit_trials
+from postselect.protocols.campaign import Campaign
+from postselect.protocols.lab import Lab
+from postselect.protocols.lab_feed import LabFeed
+from postselect.records.files import writable_file
+from postselect.stations import loading
+
+
+def calibrate(
+    station: Station,
+    *,
+    shots: int = 4000,
+    path: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Calibration:
+    """Measure the device's constants, and set the station to them.
+
+    The station's own values are the first guess. It keeps them if the calibration fails.
+
+    Args:
+        station: An open station of real knobs, such as "circuit-qed".
+        shots: The shots in each of about a dozen trials. A lattice shares them among its sites.
+        path: Where to write the calibrated station file.
+        overwrite: Whether an existing file at `path` may be replaced.
+        progress: Whether to show a progress bar on standard error.
+    """
+    lab = Lab(station)
+    shots = max(whole_number("shots", shots, least=200) // lab.geometry.sites, 200)
+    if path is not None:
+        writable_file(path, overwrite=overwrite)
+        if not isinstance(station, loading.Station):
+            raise InputError("Only a station from open_station has a file to write.")
+    design = circuit_trials if lab.signal == "pumps" else cavity_trials
+    plain = design.plain_settings(lab) | {"lo.homodyne_phase": 0.0, "lo.lo_gate": "on"}
+    lab.digitizer.segments()
+    before = {key: lab[key] for key in lab.constant_keys().values()}
+    try:
+        with (
+            lab.digitizer.live(),
+            tqdm(total=design.TRIALS + 2, unit="trial", disable=not progress, leave=False) as bar,
+        ):
+            as_found = lab.knobs()
+            with lab.changed(plain):
+                campaign = Campaign(lab, shots, bar.update)
+                fit = design.run(campaign)
+                if fit.misfit > 2:
+                    raise InputError(
+                        f"The device's model does not describe the trials (χ² is {fit.misfit:.3g} a degree of freedom"
+                        f"{f', and {lab.clipped} shots clipped' * bool(lab.clipped)}), so nothing was changed. "
+                        "Check the cables, and the station's first guesses."
+                    )
+                settings, clipped = campaign.adopt(), lab.clipped
+                feed = LabFeed(lab, 0.0, 4 * shots)
+                feed.prepare()
+            result = Calibration(fit, campaign.trials, as_found, lab.knobs(), feed.noises[0], settings, clipped)
+    except BaseException:
+        with suppress(InstrumentError, InputError):
+            lab.update(before)
+        raise
+    if path is not None:
+        assert isinstance(station, loading.Station)
+        station.save(path, overwrite=overwrite)
+    return result

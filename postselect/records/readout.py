@@ -1,0 +1,109 @@
+"""The noise of the final measurement, as a run stores it in the attribute `calibration`."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from postselect._typing import Array
+from postselect.errors import InputError
+from postselect.records.geometry import Geometry
+from postselect.records.schema import geometry_of, json_attr
+
+
+@dataclass(frozen=True, eq=False)
+class ReadoutNoise:
+    """An outcome is a gain near 1 times the quadrature at `angle`, plus noise. An angle of None stands for any."""
+
+    angle: float | None
+    #: The noise's covariance between sites. A single row stands for all its translations.
+    noise: Array
+    #: The covariance of the errors of the noise on one site and of the gain.
+    errors: Array
+    #: The error that the removal of cross-talk leaves in a correlation, over the outcome's variance.
+    crosstalk_error: float = 0.0
+
+    @classmethod
+    def of(cls, angle: float | None, matrix: Array, errors: Array, geometry: Geometry) -> Self:
+        return cls(angle, matrix[:1] if geometry.periodic else matrix, errors)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        angle = None if stored["angle"] is None else float(stored["angle"])
+        noise, errors = np.array(stored["noise"], float), np.array(stored["errors"], float).reshape(2, 2)
+        return cls(angle, noise, errors, float(stored.get("crosstalk_error", 0)))
+
+    def matrix(self, geometry: Geometry) -> Array:
+        if len(self.noise) == geometry.sites:
+            return self.noise
+        sites = np.arange(geometry.sites)
+        return self.noise[0, geometry.separation(sites[:, None], sites)]
+
+    @property
+    def variance(self) -> float:
+        return float(self.noise.diagonal().mean())
+
+    def to_dict(self) -> dict[str, Any]:
+        arrays = {"noise": self.noise.tolist(), "errors": self.errors.tolist()}
+        return {"angle": self.angle, **arrays, "crosstalk_error": self.crosstalk_error}
+
+
+def readout_noises(run: xr.Dataset) -> list[ReadoutNoise]:
+    """One for each final angle that was calibrated."""
+    sites = run.sizes["site"]
+    try:
+        found = [ReadoutNoise.from_dict(one) for one in json_attr(run, "calibration", {}).get("readout", [])]
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The attribute calibration is damaged: {error!r}.") from error
+    if any(one.noise.shape not in ((1, sites), (sites, sites)) for one in found):
+        raise InputError(f"The attribute calibration is not for {sites} site(s). Select a site with --site (site=...).")
+    return found
+
+
+def noise_at(noises: Sequence[ReadoutNoise], angle: float) -> ReadoutNoise | None:
+    if not noises:
+        return None
+    for one in noises:
+        if one.angle is None or abs(one.angle - angle) < 1e-5:
+            return one
+    raise InputError(f"The run's calibration has no readout noise for the angle {angle:g}.")
+
+
+def as_attribute(noises: Sequence[ReadoutNoise], **more: Any) -> str:
+    return json.dumps({"readout": [one.to_dict() for one in noises], **more})
+
+
+def for_one_site(run: xr.Dataset, site: int) -> dict[str, str]:
+    """The attributes that a run needs when only `site` is kept."""
+    noises = [replace(one, noise=one.matrix(geometry_of(run))[[site]][:, [site]]) for one in readout_noises(run)]
+    return {"calibration": as_attribute(noises)} if noises else {}
+
+
+def for_joined(runs: Sequence[xr.Dataset]) -> dict[str, str]:
+    """The attributes of these runs' shots together. Calibrations that differ are independent."""
+    noises = [readout_noises(run) for run in runs]
+    if not any(noises):
+        return {}
+    if not all(noises):
+        raise InputError("Some of the files have a calibrated readout and some have none, so they cannot be joined.")
+    joined = []
+    for angle in dict.fromkeys(one.angle for own in noises for one in own):
+        parts: dict[str, tuple[ReadoutNoise, int]] = {}
+        for run, own in zip(runs, noises, strict=True):
+            shots = run.sizes["shot"] if angle is None else int(np.sum(np.abs(run.angle.values - angle) < 1e-5))
+            if shots and (one := noise_at(own, angle or 0.0)):
+                key = run.attrs["calibration"]
+                parts[key] = one, shots + (parts[key][1] if key in parts else 0)
+        total = sum(shots for _, shots in parts.values())
+        shares = [(one, shots / total) for one, shots in parts.values()]
+        if shares:
+            noise, errors = (
+                np.sum([w * one.noise for one, w in shares], 0),
+                np.sum([w**2 * one.errors for one, w in shares], 0),
+            )
+            crosstalk = float(np.linalg.norm([w * one.crosstalk_error for one, w in shares]))
+            joined.append(ReadoutNoise(angle, noise, errors, crosstalk))
+    return {"calibration": as_attribute(joined)}

@@ -1,0 +1,122 @@
+"""The twin as a member of a station."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qcodes import validators
+
+from postselect._checks import whole_number
+from postselect._typing import Array
+from postselect.errors import InputError
+from postselect.instruments.assembly import Assembly
+from postselect.instruments.connection import Simulator, Transport
+from postselect.instruments.homodyne import HomodyneDigitizer
+from postselect.models.devices.base import Device, normal_modes
+from postselect.models.devices.cavity import CavityDevice
+from postselect.models.devices.circuit import CircuitDevice
+from postselect.models.devices.knobs import Clock
+from postselect.records.geometry import Geometry, parse_shape
+from postselect.records.quadratures import angle_cycle
+from postselect.simulators.shots import choose_seed
+from postselect.simulators.twins.apparatus import Apparatus, Hidden
+from postselect.simulators.twins.transport import InProcess
+
+_DEVICES: dict[str, type[Device]] = {"circuit": CircuitDevice, "cavity": CavityDevice}
+
+
+class Twin(Assembly, Simulator):
+    """One simulated apparatus behind all the instruments whose addresses start with this one's name.
+
+    The device's constants are its parameters. No snapshot holds them, so they reach no dataset. A `variation` other
+    than 0 draws another device of the same design, at random about those values.
+
+    Args:
+        name: The instrument's name.
+        device: "circuit" or "cavity".
+        sites: For a circuit, the number of sites or a shape such as "4x4".
+        periodic: Whether they form a ring or a torus.
+    """
+
+    def __init__(
+        self, name: str, device: str, *, sites: int | str | Sequence[int] = 1, periodic: bool = False, **kwargs: Any
+    ) -> None:
+        shape = parse_shape("sites", sites)
+        if device not in _DEVICES or (device == "cavity" and math.prod(shape) > 1):
+            raise InputError(f"device must be circuit, or cavity with one site; got {device!r} with {sites} site(s).")
+        super().__init__(name, **kwargs)
+        self._stated = Hidden(_DEVICES[device](), crosstalk=0.03, channel_scatter=0.08, variation=0)
+        geometry = Geometry(shape, bool(periodic) and math.prod(shape) > 1)
+        self.apparatus = Apparatus(self._stated, geometry, choose_seed(None))
+        counts = validators.Ints(0, 2**63 - 1)
+        for key, label in (("seed", "Seed of the shots"), ("next_shot", "Number of the next shot")):
+            get, put = partial(getattr, self.apparatus, key), partial(self._set_count, key)
+            self.add_parameter(key, label=label, unit="", vals=counts, get_cmd=get, set_cmd=put)
+        self._add_hidden("variation", "Seed of the device; 0 for the stated one", "", counts)
+        lattice = {
+            "crosstalk": "Share of a channel in its neighbours",
+            "channel_scatter": "Scatter of the channels' gains",
+        }
+        for key, label in lattice.items() if geometry.sites > 1 else ():
+            self._add_hidden(key, label, "", validators.Numbers(0, 0.15))
+        for key, one in self._stated.device.constants().items():
+            if key != "hopping" or geometry.sites > 1:
+                self._add_hidden(key, one.label, one.unit, validators.Numbers(*np.clip(one.limits, -1e15, 1e15)))
+
+    def _add_hidden(self, key: str, label: str, unit: str, vals: validators.Validator[Any]) -> None:
+        get, put = partial(self._get_hidden, key), partial(self._set_hidden, key)
+        self.add_parameter(key, label=label, unit=unit, vals=vals, get_cmd=get, set_cmd=put, snapshot_exclude=True)
+
+    def _get_hidden(self, key: str) -> Any:
+        return getattr(self._stated if hasattr(self._stated, key) else self._stated.device, key)
+
+    def _set_hidden(self, key: str, value: Any) -> None:
+        change = (
+            {key: value} if hasattr(self._stated, key) else {"device": replace(self._stated.device, **{key: value})}
+        )
+        self._stated = stated = replace(self._stated, **change)
+        drawn = stated.device.drawn(np.random.default_rng(stated.variation)) if stated.variation else stated.device
+        self.apparatus.hidden = replace(stated, device=drawn)
+
+    def _set_count(self, key: str, value: int) -> None:
+        self.apparatus.next_shot = 0
+        setattr(self.apparatus, key, int(value))
+
+    def connect(self, line: str, model: str) -> Transport:
+        self.apparatus.attach(line, model)
+        return InProcess(self.apparatus, line)
+
+    def inject(self, line: str, fault: str, *, after: int = 0) -> None:
+        """Make an instrument fail, to rehearse what happens then.
+
+        Args:
+            line: The end of the instrument's address, such as "sum" or "recorder1".
+            fault: "timeout", "drop" or "error", which strike once; "refuse", which lasts; or for a recorder
+                "short_block", "cut_block", "missed_trigger" or "stray_trigger".
+            after: The burst, counted from now, that the fault comes with.
+        """
+        self.apparatus.inject(line, fault, whole_number("after", after, least=0))
+
+    def truth(self, digitizer: HomodyneDigitizer, measure: str | float = "x") -> dict[str, Any]:
+        """What the present knobs amount to, from the hidden constants. It is for checks: no analysis may use it.
+
+        Beside the figures that `calibrate` reports, `covariance` is that of the sites' quadrature `measure` at the end
+        of the record, given the record as this digitizer samples it. x is the quadrature that the record measures.
+        """
+        with digitizer.live():
+            device, knobs = self.apparatus.hidden.device, self.apparatus.knobs()
+        hops, group, shapes = normal_modes(self.apparatus.geometry)
+        dt, weights = 1 / digitizer.sample_rate(), digitizer.weights
+        clock = Clock(dt, len(weights) * digitizer.samples(digitizer.timing.duration()), dt + digitizer.delay())
+        _, spread = deque(device.chain(knobs, clock, hops).combined(weights).kalman(), 1)[0]
+        angle = angle_cycle(measure)[0] + device.monitored_angle(knobs)
+        row: Array = np.array([math.cos(angle), math.sin(angle)]) @ device.quadratures
+        covariance = shapes * (spread[:, : len(row), : len(row)] @ row @ row)[group] @ shapes.T
+        return device.figures(knobs) | {
+            "covariance": covariance,
+            "conditional_variance": float(covariance.diagonal().mean()),
+        }
