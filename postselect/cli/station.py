@@ -15,7 +15,7 @@ from postselect.cli import options, output
 
 @click.command(short_help="Measure a station's constants, and write them to a station file.")
 @options.station
-@click.option("--shots", type=int, default=4000, show_default=True, help="Shots in each trial.")
+@click.option("--shots", type=int, default=10_000, show_default=True, help="Shots in each trial.")
 @click.option("-o", "--output", "path", type=options.FILE, metavar="CALIBRATED.yaml", help="Write the new station.")
 @options.report
 @options.printing

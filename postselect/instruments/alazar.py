@@ -1,5 +1,7 @@
 """An AlazarTech ATS9360, in its multi-record mode."""
 
+import ctypes
+import mmap
 import re
 import time
 from collections.abc import Callable
@@ -57,6 +59,12 @@ class ATS9360(AlazarTechATS9360, Recorder):
             self.connection.close()  # type: ignore[union-attr]
         super().close()
 
+    def allocate_and_post_buffer(self, sample_type: Any, n_bytes: int) -> Any:
+        """Except on Windows, upstream's buffer lets go of its memory before the card writes to it."""
+        buffer = _Buffer(sample_type, n_bytes)
+        self.api.post_async_buffer(self._handle, ctypes.c_void_p(buffer.addr), n_bytes)
+        return buffer
+
     def check(self, segments: Segments) -> int:
         rates = [rate for rate in self.sample_rate.val_mapping or () if isinstance(rate, int)]
         if segments.rate not in rates:
@@ -100,6 +108,17 @@ class ATS9360(AlazarTechATS9360, Recorder):
         codes, scale = np.reshape(words, (segments.shots, samples, -1)) >> 4, _REACH / _MIDDLE
         seconds = keeper.seconds / segments.channels
         return [Waveform(codes[..., index], scale, -_REACH, scale, seconds) for index in range(segments.channels)]
+
+
+class _Buffer:
+    """Whole pages, as a transfer from the card needs."""
+
+    def __init__(self, sample_type: Any, size_bytes: int) -> None:
+        self.buffer, self.size_bytes = np.frombuffer(mmap.mmap(-1, size_bytes), sample_type), size_bytes
+        self.addr = self.buffer.ctypes.data
+
+    def free_mem(self) -> None:
+        """The pages go with the last reference."""
 
 
 class _Keeper(AcquisitionInterface[Array]):

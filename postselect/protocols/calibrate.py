@@ -20,7 +20,7 @@ from postselect.stations import loading
 def calibrate(
     station: Station,
     *,
-    shots: int = 4000,
+    shots: int = 10_000,
     path: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -62,7 +62,7 @@ def calibrate(
                         "Check the cables, and the station's first guesses."
                     )
                 settings, clipped = campaign.adopt(), lab.clipped
-                feed = LabFeed(lab, 0.0, 4 * shots)
+                feed = LabFeed(lab, 0.0, shots)
                 feed.prepare()
             result = Calibration(fit, campaign.trials, as_found, lab.knobs(), feed.noises[0], settings, clipped)
     except BaseException:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from postselect._typing import Array
 from postselect.analysis.blocks import Blocks
 from postselect.analysis.estimates import Estimate, mean_of
@@ -35,7 +37,10 @@ class Score:
 
 def cost_of(data: Observations, fit: Fit) -> Array:
     """The held-out cost of each shot, or of each block if the shots are few."""
-    return Blocks.of(data.sampling.geometry, len(data.outcome)).means((data.outcome - fit.held_out) ** 2)
+    costs = Blocks.of(data.sampling.geometry, len(data.outcome)).means((data.outcome - fit.held_out) ** 2)
+    if len(data.angles) > 1 and len(costs) == len(data.setting):  # That quadratures differ is no scatter.
+        costs += costs.mean() - (np.bincount(data.setting, costs) / np.bincount(data.setting))[data.setting]
+    return costs
 
 
 def rank(costs: Mapping[str, Array]) -> list[Score]:
