@@ -27,7 +27,7 @@ def doubts(lab: Lab, knobs: Knobs, fit: DeviceFit) -> list[str]:
         notes.append(
             f"{lab.clipped} reference shot(s) clipped, so the outcome's scale may be wrong. Raise input_range."
         )
-    noise = fit.device.detection(knobs)[0] * math.sqrt(math.pi * fit.device.bandwidth)
+    noise = fit.device.detection(knobs)[0] * math.sqrt(math.pi / 2 * fit.device.bandwidth)
     if lab.step > 1.5 * noise:
         notes.append(
             f"The converter's levels are {lab.step:.2g} V apart, and the noise is {noise:.2g} V. Lower input_range, or "

@@ -115,7 +115,7 @@ class Trial:
     @property
     def noise_level(self) -> float:
         """Roughly the noise in V/√Hz, if the first samples hold nothing else."""
-        return float(np.sqrt(self.covariance[0].diagonal()[:8].mean() * self.setup.dt))
+        return float(np.sqrt(2 * self.covariance[0].diagonal()[:8].mean() * self.setup.dt))
 
     def strongest_frequency(self, mode: int = 0) -> float:
         """The frequency in Hz of the highest peak in the spectrum of a mode, away from 0."""
