@@ -5,7 +5,9 @@ from .analysis.correlations import correlators as correlators
 from .analysis.estimates import Estimate as Estimate
 from .analysis.filters.base import Filter as Filter
 from .analysis.filters.comparison import Score as Score
+from .analysis.filters.export import Export as Export
 from .analysis.filters.saved import load_filter as load_filter
+from .analysis.filters.stream import Stream as Stream
 from .analysis.pair_binning import PairBinning as PairBinning
 from .analysis.pipeline import analyze as analyze
 from .analysis.pipeline import compare as compare
@@ -42,6 +44,7 @@ from .protocols.acquire import acquire as acquire
 from .protocols.calibrate import calibrate as calibrate
 from .protocols.database import log_result as log_result
 from .protocols.sweep import sweep as sweep
+from .records.cleaning import clean as clean
 from .records.readers import read as read
 from .records.schema import check_run as check_run
 from .records.schema import make_run as make_run

@@ -8,9 +8,11 @@ from typing import Any
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from postselect._checks import positive_number
 from postselect._typing import PathLike
 from postselect.analysis.cluster import Scheduler, passes_on
 from postselect.analysis.compression import kept_fit
+from postselect.analysis.estimates import Estimate
 from postselect.analysis.filters import auto, saved
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.comparison import Score, cost_of, rank
@@ -23,7 +25,8 @@ from postselect.analysis.traces.result import TraceResult, analyze_trace
 from postselect.errors import InputError, PostselectWarning
 from postselect.models.systems import Model
 from postselect.records.readers import read
-from postselect.records.schema import check_run
+from postselect.records.schema import check_run, steps_of
+from postselect.records.shaping import one_quadrature
 
 #: A station's own model is compared with the learned filter only up to this many sites in all shots.
 _MOST_COMPARED = 3_000_000
@@ -38,6 +41,7 @@ def analyze(
     fit: str | Iterable[str] = (),
     regressor: Any = None,
     block: int | None = None,
+    gain: float | tuple[float, float] | None = None,
     scheduler: Scheduler = None,
 ) -> Result | TraceResult:
     """Learn the filter from a run, and postselect.
@@ -54,6 +58,7 @@ def analyze(
         fit: For "quantum": the model's settings to fit to the records.
         regressor: For "nonlinear": any object with scikit-learn's `fit` and `predict`, in place of the network.
         block: Report the entanglement of this many sites, from site 0. It needs three final quadratures.
+        gain: With no outcomes: the record's signal for x = 1, or that and its error. It gives quantum units.
         scheduler: The address of a Dask scheduler, or a client, whose workers read and filter the records.
 
     >>> import postselect as ps
@@ -68,12 +73,34 @@ def analyze(
     # The matrices are small, and BLAS threads would spend longer meeting than working.
     with threadpool_limits(1, user_api="blas"), passes_on(scheduler):
         if "outcome" not in run and block is None:
-            return analyze_trace(run, method, given)
-        data = Observations.of(run)
-        check_block(block, data.angles, len(data.outcome))
-        fits, reason = _fits(data, method, given, options)
-        fits += _reference(data, options) if given is None and method != "analytic" else []
-        return Result(data, fits, reason, block)
+            run = one_quadrature(run, None) if run.attrs.get("iq") else run
+            result: Result | TraceResult = analyze_trace(run, method, given, _gain(gain))
+        elif gain is not None:
+            raise InputError("gain applies to a record with no outcomes. Outcomes carry their own scale.")
+        else:
+            data = Observations.of(run)
+            check_block(block, data.angles, len(data.outcome))
+            fits, reason = _fits(data, method, given, options)
+            fits += _reference(data, options) if given is None and method != "analytic" else []
+            result = Result(data, fits, reason, block)
+    _note_cleaning(run, result, given)
+    return result
+
+
+def _gain(gain: float | tuple[float, float] | None) -> Estimate | None:
+    if gain is None:
+        return None
+    value, error = gain if isinstance(gain, tuple | list) and len(gain) == 2 else (gain, 0.0)
+    return Estimate(positive_number("gain", value), error and positive_number("The gain's error", error))
+
+
+def _note_cleaning(run: xr.Dataset, result: Result | TraceResult, given: Filter | None) -> None:
+    """A filter suits only records that were shaped as those of its design."""
+    steps = [step for step in steps_of(run) if step["step"] in ("notch", "demodulate", "decimate")]
+    if given is None and steps:
+        result.filter.info["cleaning"] = steps
+    elif given is not None and (before := given.info.get("cleaning", [])) != steps:
+        result.warnings.append(f"The filter was designed on records with other cleaning: {before or 'none'}.")
 
 
 def design(

@@ -22,15 +22,18 @@ from postselect.analysis.memory import memory_time
 from postselect.analysis.observations import Observations
 from postselect.analysis.pair_binning import PairBinning
 from postselect.analysis.presentation import Presentable
+from postselect.analysis.quality import record_doubts, timing_doubts
 from postselect.analysis.residuals import Residuals, Sample
 from postselect.analysis.selection import Selection, select
 from postselect.analysis.state import GaussianState, determines_state
 from postselect.analysis.variances import Variances, variances_of
 from postselect.errors import InputError
-from postselect.records.schema import run_warnings
+from postselect.records.chunks import records_of
+from postselect.records.schema import MODEL_UNITS, run_warnings, time_units
 
 if TYPE_CHECKING:
     from postselect.analysis.display.content import Content
+    from postselect.analysis.filters.export import Export
 
 _NEEDS_ALL = f"needs three final quadratures (--measure all) and {LEAST_SHOTS} shots of each."
 
@@ -73,6 +76,9 @@ class Result(Presentable):
         for residuals in self._settings:
             self.quadratures[data.name_of(residuals.setting)], notes = variances_of(residuals)
             self.warnings += notes
+        self.warnings += record_doubts(data.run)
+        if self._settings[0].predicts and time_units(data.run) != MODEL_UNITS:  # An ideal model checks its own timing.
+            self.warnings += timing_doubts(self.filter, self.memory_time)
         self._headline = next(iter(self.quadratures.values()))
         enough = min(one.shots for one in self.quadratures.values()) >= LEAST_SHOTS
         self._state = GaussianState(self._settings) if enough and determines_state(data.angles) else None
@@ -162,6 +168,15 @@ class Result(Presentable):
         """Keep the shots whose estimator lies in `window`: (low, high) for site 0, or a mapping from sites to such."""
         windows = window if isinstance(window, Mapping) else {0: window}
         return select(self._residuals(quadrature), {self._site(site): one for site, one in windows.items()})
+
+    def export(self, *, bits: int = 16, quadrature: str | None = None) -> "Export":
+        """The filter as FIR taps and as second-order sections, with what each form loses on this run."""
+        from postselect.analysis.filters.export import export
+
+        shots = self._residuals(quadrature).shots[: max(200, 2_000_000 // self._data.samples)]
+        setting = int(self.filter._settings_in(self.run)[shots[0]])
+        traces = records_of(self.run)[shots, 0].values.astype(float)
+        return export(self.filter, setting, traces, self._data.outcome[shots, :1], bits)
 
     @cached_property
     def convergence(self) -> xr.Dataset:

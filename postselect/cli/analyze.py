@@ -1,96 +1,133 @@
-"""`postselect analyze` and `postselect design`."""
+"""`postselect analyze`, `design` and `convert`."""
 
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import postselect as ps
+from postselect._text import printable
 from postselect.cli import options, output
 
 if TYPE_CHECKING:
-    from postselect.analysis.result import Result
-    from postselect.analysis.traces.result import TraceResult
+    import xarray as xr
+
+_CLEANING = ("until", "detrend", "notch", "demodulate", "phase", "decimate")
+_analysing = options.together(
+    options.method, options.model, options.fit, options.scheduler, options.exporting, options.report, options.printing
+)
 
 
 @click.command(short_help="Postselect stored runs, or analyse a trace.")
 @options.reading
 @click.option("--filter", "saved", type=options.FILE, metavar="FILTER.nc", help="Use this filter.")
-@options.method
-@options.model
-@options.fit
 @options.block
-@options.scheduler
+@click.option("--gain", metavar="G[,ERROR]", help="With no outcomes: the signal for x = 1, which gives quantum units.")
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
-@options.report
-@options.printing
-def analyze(
-    files: tuple[Path, ...],
-    saved: Path | None,
-    path: Path | None,
-    report: Path | None,
-    overwrite: bool,
-    as_json: bool,
-    **choices: Any,
-) -> None:
+@_analysing
+def analyze(gain: str | None, **choices: Any) -> None:
     """Learn the filter from FILE, and postselect.
 
-    FILE is a stored run, an .npz archive or a LeCroy trace. Several files give their shots in turn. With no
-    outcomes, the command finds the resonances and predicts the record's next sample.
+    FILE is a stored run, an oscilloscope's file, an array, a table of text, or a folder of those. Several files give
+    their shots in turn. With no outcomes, the command finds the resonances and predicts the record.
     """
-    output.check_outputs([path, report], [*files, saved], overwrite=overwrite)
-    result = _analyze_files(files, saved, **choices)
-    if path is not None:
-        result.save(path, overwrite=overwrite)
-    if report is not None:
-        result.report(report, overwrite=overwrite)
-    output.show(result, as_json=as_json, written={"result": path, "report": report})
+    parts = None if gain is None else tuple(map(options.number_or_text, gain.split(",")))
+    _analyze("result", gain=parts[0] if parts and len(parts) == 1 else parts, **choices)
 
 
 @click.command(short_help="Design a filter, and store it.")
 @options.reading
 @click.option("-o", "--output", "path", type=options.FILE, metavar="FILTER.nc", required=True, help="Store it here.")
-@options.method
-@options.model
-@options.fit
-@options.scheduler
-@options.report
-@options.printing
-def design(
-    files: tuple[Path, ...], path: Path, report: Path | None, overwrite: bool, as_json: bool, **choices: Any
-) -> None:
+@_analysing
+def design(**choices: Any) -> None:
     """Design a filter on FILE, and store it for `analyze --filter`. The summary is its held-out score."""
-    output.check_outputs([path, report], files, overwrite=overwrite)
-    result = _analyze_files(files, None, **choices)
-    result.filter.save(path, overwrite=overwrite)
-    if report is not None:
-        result.report(report, overwrite=overwrite)
-    output.show(result, as_json=as_json, written={"filter": path, "report": report})
+    _analyze("filter", **choices)
 
 
-def _analyze_files(
-    files: tuple[Path, ...],
-    saved: Path | None,
+@click.command(short_help="Read and clean files, and store them as a run.")
+@options.reading
+@click.option("-o", "--output", "path", type=options.FILE, metavar="RUN.nc", required=True, help="Store it here.")
+@options.printing
+def convert(path: Path, overwrite: bool, as_json: bool, **reading: Any) -> None:
+    """Store FILE as a run, in volts and seconds where it gives units."""
+    from postselect.analysis.display.content import describe_run
+    from postselect.records import schema
+
+    output.check_outputs([path], _inputs(reading), overwrite=overwrite)
+    run = _read(**reading)
+    if schema.time_units(run) == schema.SAMPLES:
+        raise ps.InputError(f"Found {describe_run(run)}, but no time step. Give it with --dt SECONDS.")
+    ps.write(run, path, overwrite=overwrite)
+    notes, units = schema.run_warnings(run), run["record"].attrs.get("units") if "record" in run else None
+    summary = dict(zip(("shots", "sites", "samples"), schema.shape_of(run), strict=True))
+    found = {"dt": schema.sample_interval(run), "units": units, "history": schema.steps_of(run)}
+    text = printable(f"Wrote {describe_run(run)} to {path}")
+    click.echo(json.dumps({**summary, **found, "warnings": notes, "files": {"run": str(path)}}) if as_json else text)
+    output.warn(notes)
+
+
+def _analyze(
+    stored: str,
     *,
-    method: str,
+    path: Path | None,
+    report: Path | None,
+    export: Path | None,
+    bits: int | None,
+    overwrite: bool,
+    as_json: bool,
     model: dict[str, Any],
-    fit: tuple[str, ...],
-    scheduler: str | None,
-    block: int | None = None,
-    **reading: Any,
-) -> "Result | TraceResult":
+    saved: Path | None = None,
+    **choices: Any,
+) -> None:
+    from postselect.analysis.filters.export import check_bits, check_ending
     from postselect.models.systems import from_description
     from postselect.records.schema import json_attr
 
-    run = ps.read(files, **reading)
+    output.check_outputs([path, report, export], [*_inputs(choices), saved], overwrite=overwrite)
+    if export is not None:
+        check_ending(export)
+        bits = check_bits(16 if bits is None else bits)
+    elif bits is not None:
+        raise ps.InputError("--bits applies only with --export.")
+    analysing = {key: choices.pop(key) for key in ("method", "fit", "block", "gain", "scheduler") if key in choices}
+    run = _read(**choices)
     stated = json_attr(run, "nominal_model", {})
     stated = stated if isinstance(stated, dict) and model.get("name") in (None, stated.get("name")) else {}
-    return ps.analyze(
-        run,
-        method=method,
-        filter=saved,
-        model=from_description(stated | model) if model else None,
-        fit=fit,
-        block=block,
-        scheduler=scheduler,
-    )
+    result = ps.analyze(run, filter=saved, model=from_description(stated | model) if model else None, **analysing)
+    if path is not None:
+        (result.filter if stored == "filter" else result).save(path, overwrite=overwrite)
+    if report is not None:
+        result.report(report, overwrite=overwrite)
+    extra: dict[str, Any] = {}
+    if export is not None and bits is not None:
+        exported = result.export(bits=bits)
+        exported.save(export, overwrite=overwrite)
+        extra["export"] = {
+            "bits": bits,
+            "taps": len(exported.taps),
+            "sections": len(exported.sos),
+            "loss": exported.loss,
+        }
+    output.show(result, as_json=as_json, written={stored: path, "report": report, "export": export}, **extra)
+    if extra and not as_json:
+        click.echo(repr(exported))
+
+
+def _inputs(reading: dict[str, Any]) -> list[Path | None]:
+    files = [one for path in reading["files"] for one in (path.iterdir() if path.is_dir() else [path])]
+    outcome = reading["outcome"] or ""
+    return [*files, reading["shot_noise"], *(Path(name) for name in (outcome, outcome.rpartition(":")[0]) if name)]
+
+
+def _read(files: tuple[Path, ...], shot_noise: Path | None, **reading: Any) -> "xr.Dataset":
+    steps = {key: reading.pop(key) for key in _CLEANING}
+    shared = {key: reading[key] for key in ("record", "dt", "axes", "decimal", "site")}
+    noise = None if shot_noise is None else ps.read(shot_noise, **shared)
+    run = ps.read(files, **reading)
+    source = run.encoding
+    if noise is not None and noise.attrs.get("iq") and not run.attrs.get("iq"):
+        noise = ps.read(shot_noise or "", iq=0.0, **shared)
+    run = ps.clean(run, shot_noise=noise, **steps)
+    run.encoding = source
+    return run

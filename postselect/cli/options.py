@@ -65,13 +65,32 @@ printing = together(
 )
 reading = together(
     click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
-    click.option("--record", metavar="NAME", help="The array that holds the detector signal."),
-    click.option("--outcome", metavar="NAME", help="The array that holds the final measurement."),
+    click.option("--record", metavar="NAME", help="The array of the detector signal. A,B or CH* makes channels."),
+    click.option("--outcome", metavar="NAME", help="The final measurement: an array, FILE, FILE:NAME, last or last:N."),
     click.option("--dt", type=float, metavar="SECONDS", help="The sample interval; it overrides the file's."),
+    click.option("--axes", metavar="A,B", help="What the array's axes run over, such as time,shot."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the text leaves it open."),
+    click.option("--shot-length", type=int, metavar="SAMPLES", help="Cut each trace into shots of this length."),
+    click.option("--trigger", metavar="NAME", help="Start a shot at each rising edge of this channel."),
+    click.option("--iq", type=number_or_text, metavar="DEGREES", help="Keep one quadrature of I and Q, or: principal."),
     click.option("--measure", type=MEASURE, help="What the outcomes measure, if the file does not say."),
     click.option("--site", type=int, metavar="N", help="Use this site alone, counting from 0."),
     click.option("--periodic", is_flag=True, help="The sites form a uniform ring, or with --shape a torus."),
     click.option("--shape", metavar="AxB", help="The grid that the sites fill, row by row."),
+    click.option("--drop-bad", is_flag=True, help="Leave out the shots that clip, are constant or hold NaN."),
+    click.option("--until", type=float, metavar="SECONDS", help="Drop the samples from this time on."),
+    click.option("--detrend", type=click.Choice(["offset", "drift"]), help="Take this off the records."),
+    click.option("--notch", type=float, multiple=True, metavar="HZ", help="Remove this tone. Repeatable."),
+    click.option("--demodulate", type=float, metavar="HZ", help="Mix this frequency down to 0. Needs --decimate."),
+    click.option("--phase", type=float, metavar="DEGREES", help="With --demodulate, the quadrature to keep."),
+    click.option("--decimate", type=int, metavar="N", help="Average N samples into one."),
+    click.option("--shot-noise", type=FILE, metavar="FILE", help="Divide by the noise level of this trace."),
+)
+exporting = together(
+    click.option(
+        "--export", type=FILE, metavar="FILE.json", help="Write the filter's taps and sections (.json, .npz)."
+    ),
+    click.option("--bits", type=int, metavar="N", help="The bits of the exported integers (16)."),
 )
 model = assignments("--model", help="A setting of the filter's model, such as name=spin or h0=2. Repeatable.")
 fit = click.option("--fit", multiple=True, metavar="KEY", help="A setting for the quantum filter to fit. Repeatable.")

@@ -60,7 +60,11 @@ def show(
         click.echo(str(result))
         for what, path in files.items():
             click.echo(printable(f"Wrote the {what} to {path}"))
-    for note in summary["warnings"]:
+    warn(summary["warnings"])
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
         click.echo(printable(f"Warning: {note}"), err=True)
 
 

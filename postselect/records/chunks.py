@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.schema import require_finite
@@ -16,6 +17,13 @@ def records_of(run: xr.Dataset) -> xr.Variable:
     if "record" not in run:
         raise InputError("The run kept only estimators, so it has no records for another filter or method to use.")
     return run.record.variable
+
+
+def loaded_records(run: xr.Dataset) -> Array:
+    """All of them at once, with room for a few copies."""
+    records = records_of(run)
+    require_memory(32 * records.size, "Reshaping or cleaning these records", "Convert fewer shots at a time.")
+    return records.values
 
 
 def record_chunks(run: xr.Dataset, shots: int | None = None) -> Iterator[tuple[slice, Array]]:

@@ -1,7 +1,7 @@
 """What a run is: an `xarray.Dataset` with `record`, `time`, and perhaps `outcome` and `angle`."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -59,36 +59,82 @@ def make_run(
     signal = _real_array("record", record)
     if not 1 <= signal.ndim <= 3:
         raise InputError(f"record must be shaped (time), (shot, time) or (shot, site, time), got shape {signal.shape}.")
-    given_shape = signal.shape
     signal = np.expand_dims(signal, {1: (0, 1), 2: (1,), 3: ()}[signal.ndim])
-    shots, sites, samples = signal.shape
-    step, time_units = (1.0, SAMPLES) if dt is None else (positive_number("dt", dt), time_units)
-    geometry = Geometry((sites,) if lattice_shape is None else tuple(lattice_shape), periodic and sites > 1)
-    run = xr.Dataset(
-        {"record": (("shot", "site", "time"), signal, {"units": units})},
-        coords={"time": ("time", step * np.arange(samples), {"units": time_units, "step": step})},
-        attrs={"format_version": FORMAT_VERSION, "kind": "run", "complete": 1, **geometry.to_attrs()},
-    )
+    run, sites = unchecked_run(signal, dt=dt, units=units, time_units=time_units), signal.shape[1]
+    run.attrs |= Geometry(
+        (sites,) if lattice_shape is None else tuple(lattice_shape), periodic and sites > 1
+    ).to_attrs()
     if outcome is not None:
-        final = _real_array("outcome", outcome)
-        allowed = [(shots,), (shots, 1)] if sites == 1 else [(shots, sites)]
-        if final.shape not in allowed:
-            raise InputError(
-                f"outcome has shape {final.shape}, but a record of shape {given_shape} holds {shots} "
-                f"shot(s) of {sites} site(s), so outcome must have shape {allowed[0]}."
-            )
-        run["outcome"] = (("shot", "site"), final.reshape(shots, sites))
-    if angle is not None:
-        angles = _real_array("angle", angle).astype(float)
-        angles = np.full(shots, angles.item()) if angles.size == 1 else angles
-        if angles.shape not in ((shots,), (shots, sites)):
-            raise InputError(
-                f"angle must be one number, or have shape {(shots,)} or {(shots, sites)}, got {angles.shape}."
-            )
-        run["angle"] = (("shot", "site")[: angles.ndim], angles, {"units": "rad"})
+        run = with_outcomes(run, outcome, angle)
+    elif angle is not None:
+        raise InputError("The run has an angle but no outcome for it to describe.")
     check_run(run)
     require_finite("record", signal)
     return run
+
+
+def unchecked_run(
+    record: Array, *, dt: float | None, start: float = 0.0, units: str, time_units: str = "s"
+) -> xr.Dataset:
+    """A run of these records (shot, site, time), whose values may still be broken."""
+    step, time_units = (1.0, SAMPLES) if dt is None else (positive_number("dt", dt), time_units)
+    # A clock that has run for years would leave no digits for the step.
+    times = (start if abs(start) < 1e9 * step else 0.0) + step * np.arange(record.shape[2])
+    return xr.Dataset(
+        {"record": (("shot", "site", "time"), _real_array("record", record), {"units": units})},
+        coords={"time": ("time", times, {"units": time_units, "step": step})},
+        attrs={
+            "format_version": FORMAT_VERSION,
+            "kind": "run",
+            "complete": 1,
+            **Geometry(record.shape[1:2]).to_attrs(),
+        },
+    )
+
+
+def with_outcomes(run: xr.Dataset, outcome: Any, angle: Any = None) -> xr.Dataset:
+    (shots, sites, _), final = shape_of(run), _real_array("outcome", outcome)
+    allowed = [(shots,), (shots, 1), (1, shots)] if sites == 1 else [(shots, sites)]
+    if final.shape not in allowed:
+        raise InputError(
+            f"outcome has shape {final.shape}, but the record holds {shots} shot(s) of {sites} site(s) and "
+            f"{run.sizes['time']} samples, so outcome must have shape {allowed[0]}."
+        )
+    run = run.assign(outcome=(("shot", "site"), final.reshape(shots, sites)))
+    if angle is None:
+        return run
+    angles = _real_array("angle", angle).astype(float)
+    angles = (
+        np.full(shots, angles.item()) if angles.size == 1 else angles.ravel() if angles.shape == (1, shots) else angles
+    )
+    if angles.shape not in ((shots,), (shots, sites)):
+        raise InputError(f"angle must be one number, or have shape {(shots,)} or {(shots, sites)}, got {angles.shape}.")
+    return run.assign(angle=(("shot", "site")[: angles.ndim], angles, {"units": "rad"}))
+
+
+def with_record(run: xr.Dataset, record: Array, *, dt: float | None = None, start: float | None = None) -> xr.Dataset:
+    """The run with other records. What no longer fits their shape is dropped."""
+    dt, start = dt or sample_interval(run), float(run.time[0]) if start is None else start
+    new = unchecked_run(
+        record, dt=dt, start=start, units=run.record.attrs.get("units", "arbitrary"), time_units=time_units(run)
+    )
+    new.attrs |= run.attrs | ({} if new.sizes["site"] == run.sizes["site"] else Geometry(record.shape[1:2]).to_attrs())
+    fitting = (name for name, one in run.items() if "time" not in one.dims)
+    return new.assign(
+        {name: run[name] for name in fitting if all(new.sizes.get(dim) == n for dim, n in run[name].sizes.items())}
+    )
+
+
+def with_step(run: xr.Dataset, step: str, **details: Any) -> xr.Dataset:
+    """Note what was done to the records."""
+    history = [*steps_of(run), {"step": step, **details}]
+    return run.assign_attrs(history=json.dumps(history))
+
+
+def steps_of(run: xr.Dataset) -> list[dict[str, Any]]:
+    """Other programs write plain text under `history`, which counts as one step."""
+    text = str(run.attrs.get("history", "[]"))
+    return json_attr(run, "history", []) if text.startswith(("[]", '[{"step"')) else [{"step": text}]
 
 
 def check_run(run: xr.Dataset) -> None:
@@ -138,7 +184,7 @@ def check_version(stored: xr.Dataset) -> None:
 
 
 def require_finite(
-    name: str, values: Array, *, dims: tuple[str, ...] = ("shot", "site", "time"), first_shot: int = 0
+    name: str, values: Array, *, dims: tuple[str, ...] = ("shot", "site", "time"), first_shot: int = 0, remedy: str = ""
 ) -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     if values.dtype.kind != "f" or np.isfinite(values).all():
@@ -149,11 +195,11 @@ def require_finite(
         f"{'sample' if dim == 'time' else dim} {i + first_shot * (dim == 'shot')}"
         for dim, i in zip(dims, index, strict=False)
     )
-    raise InputError(f"{name} holds {what} at {place} (counting from 0).")
+    raise InputError(f"{name} holds {what} at {place} (counting from 0).{remedy}")
 
 
-def even_step(times: Array) -> float:
-    """The spacing of sample times, which must rise evenly."""
+def even_step(times: Array, place: Callable[[int], str] | None = None) -> float:
+    """The spacing of sample times, which must rise evenly. `place` names where a sample stands in its file."""
     steps = np.diff(times.astype(float))
     typical = float(np.median(steps))
     if not typical > 0:
@@ -161,8 +207,11 @@ def even_step(times: Array) -> float:
     rounding = 2 * float(np.spacing(np.abs(times).max())) if times.dtype.kind == "f" else 0.0
     uneven = np.flatnonzero(np.abs(steps - typical) > max(0.01 * typical, rounding))
     if uneven.size:
+        index = int(uneven[0])
+        where = f"sample {index}" + (f" ({place(index)})" if place else "")
+        what = "has a gap" if steps[index] > 1.9 * typical else "is uneven"
         raise InputError(
-            f"time is uneven: it steps by {steps[uneven[0]]:g} after sample {uneven[0]}, and by {typical:g} elsewhere."
+            f"time {what}: it steps unevenly by {steps[index]:g} after {where}, and by {typical:g} elsewhere."
         )
     return float(f"{steps.mean():.12g}")
 

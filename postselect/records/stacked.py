@@ -34,7 +34,7 @@ class _Stacked(BackendArray):
 
 
 def stacked(parts: Sequence[xr.Variable]) -> xr.Variable:
-    """Records that are already in memory are simply joined."""
+    """Arrays that are already in memory are simply joined."""
     if all(part._in_memory for part in parts):
         return xr.Variable(parts[0].dims, np.concatenate([part.values for part in parts]), parts[0].attrs)
     return xr.Variable(parts[0].dims, indexing.LazilyIndexedArray(_Stacked(parts)), parts[0].attrs)

@@ -21,7 +21,7 @@ from postselect.records.journal import Journaled, forget_journal, sole_writer, s
 from postselect.records.schema import FORMAT_VERSION, check_run, check_version
 
 #: Smaller records are loaded at once, so that the run outlives its file.
-_LOAD_WHOLE_BYTES = 256_000_000
+LOAD_WHOLE_BYTES = 256_000_000
 _PACKING = ("dtype", "scale_factor", "add_offset")
 
 
@@ -78,7 +78,7 @@ def open_stored(path: PathLike, *, kind: str, lazy: bool = False) -> xr.Dataset:
     """Open a file that should hold a `kind`. Records that are large, or `lazy`, stay on disk until they are used."""
     file = existing_file(path)
     try:
-        dataset = _open(file, 0 if lazy else _LOAD_WHOLE_BYTES)
+        dataset = _open(file, 0 if lazy else LOAD_WHOLE_BYTES)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{file} is not a whole netCDF4 file: {error}") from error
     check_version(dataset)

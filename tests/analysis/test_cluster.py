@@ -22,7 +22,7 @@ def client():
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr("postselect.records.chunks._SAMPLES_PER_CHUNK", 20_000)
-    monkeypatch.setattr("postselect.records.storage._LOAD_WHOLE_BYTES", 0)
+    monkeypatch.setattr("postselect.records.storage.LOAD_WHOLE_BYTES", 0)
 
 
 @pytest.mark.parametrize("model", [ps.Oscillator(), ps.Lattice(sites=16)])

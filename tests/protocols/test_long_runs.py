@@ -207,7 +207,7 @@ def test_the_progress_bar_shows_the_running_estimate(capsys, monkeypatch):
 
 
 def test_many_files_and_dask_arrays_are_analysed_as_they_are(tmp_path, monkeypatch):
-    monkeypatch.setattr("postselect.records.storage._LOAD_WHOLE_BYTES", 0)
+    monkeypatch.setattr("postselect.records.storage.LOAD_WHOLE_BYTES", 0)
     run = take(shots=900)
     for part in range(3):
         ps.write(run.isel(shot=slice(300 * part, 300 * part + 300)), tmp_path / f"{part}.nc")

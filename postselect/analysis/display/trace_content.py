@@ -5,15 +5,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from postselect._typing import Array
 from postselect.analysis.display import record_panels, style
 from postselect.analysis.display.content import Content, Panel, Table, describe_run, filter_tables, provenance
+from postselect.analysis.estimates import Estimate
 from postselect.analysis.traces.result import TraceResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _REMARKS = (
-    "Errors are one standard deviation. With no outcomes and no calibration, nothing here is in quantum units.",
+    "Errors are one standard deviation. With no outcomes, only a stated gain gives quantum units.",
+    "A conditional variance comes from estimating each moment once from its past and once from its future.",
     "The unexplained fraction is scored on samples that the filter was not designed on. It is an upper bound: "
     "a better filter could only lower it. Linewidths are full widths at half maximum.",
 )
@@ -43,17 +46,21 @@ def content(result: TraceResult) -> Content:
                 "Autocorrelation of what the filter leaves. White noise stays in the band 95 % of the time.",
                 partial(_draw_whiteness, result),
             ),
+            *_motion_panels(result),
         ],
     )
 
 
 def _lines(result: TraceResult) -> Table:
     units = style.frequency_units(result.filter._sampling.time_units)
-    rows = [("mode", str(mode.frequency), str(mode.linewidth)) for mode in result.modes]
-    rows += [("tone", str(tone), "not resolved") for tone in result.tones]
+    rows = [
+        ("mode", str(one.frequency), str(one.linewidth), str(one.conditional_variance or "")) for one in result.modes
+    ]
+    rows += [("tone", str(tone), "not resolved", "") for tone in result.tones]
+    variance = f"conditional variance ({result.variance_units})" * (result.conditional_variance is not None)
     if not rows:
         return Table("Lines", [("no resonance stands out of the spectrum",)])
-    return Table("Lines", rows, ("line", f"frequency ({units})", f"linewidth ({units})"))
+    return Table("Lines", rows, ("line", f"frequency ({units})", f"linewidth ({units})", variance))
 
 
 def _prediction(result: TraceResult) -> Table:
@@ -64,7 +71,56 @@ def _prediction(result: TraceResult) -> Table:
         ("filter", f"{result.filter.samples} taps"),
         ("what is left", verdict),
     ]
-    return Table("Prediction of the next sample", rows)
+    if found := result._retrodiction:
+        share = Estimate(
+            *(part / found.expected[-1] for part in (found.difference[-1].value, found.difference[-1].error))
+        )
+        rows.append(("prediction − retrodiction", f"{share} of the variance that the fitted modes expect"))
+    return Table("Prediction", rows)
+
+
+def _motion_panels(result: TraceResult) -> list[Panel]:
+    if result._retrodiction is None:
+        return []
+    return [
+        Panel(
+            "Amplitudes", "Of each mode in the first shot, estimated from the past.", partial(_draw_amplitudes, result)
+        ),
+        Panel(
+            "Slow quadratures",
+            "Of the strongest mode, in a frame that turns with it.",
+            partial(_draw_quadratures, result),
+        ),
+    ]
+
+
+def _slow_parts(result: TraceResult) -> tuple[Array, Array, str, str]:
+    """Times, each mode's complex amplitude, and the labels of the two axes."""
+    first = result.quadratures.isel(shot=0, time=slice(None, None, max(1, result.run.sizes["time"] // 3000)))
+    times = first.time.values - first.time.values[0]
+    factor, units = style.readable_time(times[-1], result.filter._sampling.time_units)
+    slow = (first.x.values + 1j * first.p.values) * np.exp(2j * np.pi * np.outer(first.frequency, times))
+    size = "quantum units" if result._gain else style.record_units(result.run.record)
+    return times * factor, slow, style.label("time", units), size
+
+
+def _draw_amplitudes(result: TraceResult, axes: "Axes") -> None:
+    times, slow, label, size = _slow_parts(result)
+    units = style.frequency_units(result.filter._sampling.time_units)
+    for mode, one, colour in zip(result.modes, slow, style.COLOURS, strict=False):
+        axes.plot(times, np.abs(one), color=colour, linewidth=0.8, label=f"{mode.frequency.value:.5g} {units}")
+    axes.set(xlabel=label, ylabel=style.label("amplitude", size), ylim=(0, 1.25 * np.abs(slow).max()))
+    axes.legend(ncols=3, loc="upper center", fontsize="small")
+
+
+def _draw_quadratures(result: TraceResult, axes: "Axes") -> None:
+    times, slow, label, size = _slow_parts(result)
+    strongest = slow[np.argmax(np.abs(slow).mean(1)), :800]
+    for name, part, colour in (("X", strongest.real, style.BLUE), ("P", strongest.imag, style.ORANGE)):
+        axes.plot(times[:800], part, color=colour, linewidth=0.9, label=name)
+    axes.set(xlabel=label, ylabel=style.label("quadrature", size))
+    axes.margins(y=0.18)
+    axes.legend(ncols=2, loc="upper center")
 
 
 def _draw_spectrum(result: TraceResult, axes: "Axes") -> None:

@@ -16,6 +16,8 @@ def candidates(data: Observations, options: Options) -> tuple[list[Fit], str]:
     if sites == 1:
         with suppress(InputError):
             fits["record"] = fit_route("record", data, options)
+            # Held-out shots judge it here, so what it assumed of the quadrature does not matter.
+            fits["record"].warnings[:] = [one for one in fits["record"].warnings if "--measure" not in one]
         skipped += ["No oscillator could be fitted to the records."] * ("record" not in fits)
     if sites <= nonlinear.MOST_SITES:
         inputs = nonlinear.Inputs(data, fits["wiener"])

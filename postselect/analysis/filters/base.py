@@ -11,6 +11,7 @@ import xarray as xr
 
 from postselect._typing import Array, PathLike
 from postselect.analysis.cluster import map_chunks
+from postselect.analysis.filters.stream import Stream
 from postselect.analysis.observations import Sampling, settings_of
 from postselect.errors import InputError
 from postselect.records import schema
@@ -96,6 +97,13 @@ class Filter(ABC):
 
     def _filter(self, record: Array, setting: Array) -> Array:
         return self._estimate(self._features(record), setting)
+
+    def stream(self, quadrature: str | None = None) -> Stream:
+        """An object whose `process` takes samples a chunk at a time. The default quadrature is the filter's first."""
+        names = [quadrature_name(angle) for angle in self._angles[:, 0]]
+        if quadrature not in (None, *names):
+            raise InputError(f"The filter estimates {', '.join(names)}, and not {quadrature!r}.")
+        return Stream(self, 0 if quadrature is None else names.index(quadrature))
 
     def plot(self) -> "Figure":
         """Draw the filter."""

@@ -6,6 +6,7 @@ damped mode has. It is compared with the periodogram after the same blurring tha
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -27,17 +28,22 @@ _LEAST_DEVIANCE = 30.0
 
 @dataclass(frozen=True)
 class Mode:
-    """A resonance: its frequency and its full width at half maximum, in cycles per unit of time."""
+    """A resonance: its frequency and its full width at half maximum, in cycles per unit of time.
+
+    `conditional_variance` is that of its displacement given the record's past, if it could be estimated.
+    """
 
     frequency: Estimate
     linewidth: Estimate
+    conditional_variance: Estimate | None = None
 
-    def to_dict(self) -> dict[str, float]:
+    def to_dict(self) -> dict[str, Any]:
         return {
             "frequency_hz": self.frequency.value,
             "frequency_error_hz": self.frequency.error,
             "linewidth_hz": self.linewidth.value,
             "linewidth_error_hz": self.linewidth.error,
+            "conditional_variance": self.conditional_variance and self.conditional_variance.to_dict(),
         }
 
 
@@ -72,8 +78,9 @@ def find_lines(traces: Array, dt: float) -> Lines:
                 lines.modes.append(Mode(frequency, Estimate(peak.width / dt, width_error / dt)))
             elif _fluctuates(traces, peak.frequency):
                 # A growing or drifting amplitude widens such a line as much as damping does.
-                doubt = max(width_error, peak.width) / dt
-                frequency = Estimate(frequency.value, float(np.hypot(frequency.error, doubt / 10)))
+                doubt = max(width_error, peak.width, resolution / len(traces)) / dt
+                wander = max(doubt / 10, resolution / dt / 2 / len(traces))
+                frequency = Estimate(frequency.value, float(np.hypot(frequency.error, wander)))
                 lines.modes.append(Mode(frequency, Estimate(peak.width / dt, doubt)))
                 lines.warnings.append(
                     f"The line at {frequency.value:.6g} is narrower than one shot resolves ({resolution / dt:.3g}), "
@@ -87,9 +94,15 @@ def find_lines(traces: Array, dt: float) -> Lines:
 
 
 def _fluctuates(traces: Array, frequency: float) -> bool:
-    """Whether the power at `frequency` varies between shots as a noise-driven mode's does."""
-    power = np.abs(traces @ np.exp(2j * np.pi * frequency * np.arange(traces.shape[1]))) ** 2
-    return len(traces) >= 8 and bool(power.std() > 0.6 * power.mean())
+    """Whether the amplitude at `frequency` varies as a noise-driven mode's does: between shots, or along a few."""
+    if len(traces) >= 8:
+        power = np.abs(traces @ np.exp(2j * np.pi * frequency * np.arange(traces.shape[1]))) ** 2
+        return bool(power.std() > 0.6 * power.mean())
+    length = traces.shape[1] // 16
+    pieces = traces[:, : 16 * length].reshape(-1, length) * np.hanning(length)
+    steps = np.array([0, -9, -7, -5, 5, 7, 9]) / length
+    sizes = np.abs([pieces @ np.exp(2j * np.pi * (frequency + step) * np.arange(length)) for step in steps])
+    return bool(sizes[0].std() > 0.15 * sizes[0].mean() and sizes[0].var() > 5 * np.median(sizes[1:] ** 2))
 
 
 def _reach(peak: Peak, spectrum: Periodogram) -> float:

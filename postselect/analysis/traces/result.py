@@ -1,7 +1,8 @@
 """The analysis of records with no outcomes, and its result."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,14 +15,17 @@ from postselect.analysis.filters.base import NEXT_SAMPLE, Filter
 from postselect.analysis.filters.linear import LinearFilter, filter_from_taps
 from postselect.analysis.observations import Sampling
 from postselect.analysis.presentation import Presentable
+from postselect.analysis.quality import record_doubts
 from postselect.analysis.traces.modes import Lines, Mode, find_lines
 from postselect.analysis.traces.prediction import Predictor, Whiteness, design_predictor, whiteness_of
+from postselect.analysis.traces.retrodiction import Retrodiction
 from postselect.errors import InputError
 from postselect.records.chunks import first_records
 from postselect.records.schema import SAMPLES, run_warnings
 
 if TYPE_CHECKING:
     from postselect.analysis.display.content import Content
+    from postselect.analysis.filters.export import Export
 
 _LEAST_SAMPLES, _LEAST_LENGTH = 256, 16
 _BLOCKS = 25
@@ -29,7 +33,7 @@ _BLOCKS = 25
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TraceResult(Presentable):
-    """What a record says with no outcomes. It is in the detector's units, and claims nothing quantum.
+    """What a record says with no outcomes. Without a `gain` it is in the detector's units, and claims nothing quantum.
 
     Attributes:
         run: The run that was analysed.
@@ -47,6 +51,8 @@ class TraceResult(Presentable):
     _lines: Lines
     #: The last held-out samples, and their predictions.
     _example: tuple[Array, Array]
+    _retrodiction: Retrodiction | None
+    _gain: Estimate | None
 
     @property
     def shots(self) -> int:
@@ -55,7 +61,44 @@ class TraceResult(Presentable):
     @property
     def modes(self) -> list[Mode]:
         """The resonances, from the lowest frequency."""
-        return self._lines.modes
+        if self._retrodiction is None:
+            return self._lines.modes
+        pairs = zip(self._lines.modes, self._retrodiction.conditional, strict=False)
+        return [replace(mode, conditional_variance=self._calibrated(one)) for mode, one in pairs]
+
+    @property
+    def conditional_variance(self) -> Estimate | None:
+        """Of all the modes' signal together, given its past, by prediction against retrodiction.
+
+        It is in `variance_units`. None if there is no mode, or the record is too short.
+        """
+        return None if self._retrodiction is None else self._calibrated(self._retrodiction.conditional[-1])
+
+    @property
+    def variance_units(self) -> str:
+        units = self.run.record.attrs.get("units", "arbitrary")
+        return "quantum units" if self._gain else f"detector units, {units if len(units) < 3 else f'({units})'}²"
+
+    @cached_property
+    def quadratures(self) -> xr.Dataset:
+        """Each mode's `x` and `p` (mode, shot, time), each estimated from the samples before it."""
+        if self._retrodiction is None:
+            raise InputError("There are no quadratures to estimate: the record shows no mode, or is too short.")
+        x, p = ((("mode", "shot", "time"), one / float(self._gain or 1)) for one in self._retrodiction.quadratures())
+        frequency = ("mode", [mode.frequency.value for mode in self.modes])
+        return xr.Dataset({"x": x, "p": p}, coords={"frequency": frequency, "time": self.run.time.variable})
+
+    def _calibrated(self, variance: Estimate) -> Estimate:
+        gain = self._gain or Estimate(1, 0)
+        error = math.hypot(variance.error, 2 * variance.value * gain.error / gain.value)
+        return Estimate(variance.value / gain.value**2, error / gain.value**2)
+
+    def export(self, *, bits: int = 16) -> "Export":
+        """The predictor as FIR taps and as second-order sections, with what each form loses on this run."""
+        from postselect.analysis.filters.export import export
+
+        traces = first_records(self.run, 200_000)[:, 0, :200_000]
+        return export(self.filter, 0, traces[:, :-1], traces[:, self.filter.samples :], bits)
 
     @property
     def tones(self) -> list[Estimate]:
@@ -63,12 +106,16 @@ class TraceResult(Presentable):
         return self._lines.tones
 
     def to_dict(self) -> dict[str, Any]:
+        found = self._retrodiction
         return {
             "shots": self.shots,
             "method": self.filter.method,
             "filter": self.filter.info,
             "modes": [mode.to_dict() for mode in self.modes],
             "tones": [{"frequency_hz": tone.value, "frequency_error_hz": tone.error} for tone in self.tones],
+            "conditional_variance": self.conditional_variance and self.conditional_variance.to_dict(),
+            "variance_units": self.variance_units,
+            "retrodiction": found and {"difference": found.difference[-1].to_dict(), "expected": found.expected[-1]},
             "unexplained_fraction": self.unexplained_fraction.value,
             "unexplained_fraction_error": self.unexplained_fraction.error,
             "whiteness": self.whiteness.to_dict(),
@@ -78,10 +125,11 @@ class TraceResult(Presentable):
     def _arrays(self) -> xr.Dataset:
         test = self.whiteness
         lag = self.filter.dt * np.arange(1, len(test.error) + 1)
-        return xr.Dataset(
+        arrays = xr.Dataset(
             {"autocorrelation": ("lag", test.autocorrelation), "autocorrelation_error": ("lag", test.error)},
             coords={"lag": ("lag", lag, {"units": self.filter._sampling.time_units})},
         )
+        return arrays if self._retrodiction is None else arrays.merge(self.quadratures)
 
     def _content(self) -> "Content":
         from postselect.analysis.display.trace_content import content
@@ -89,7 +137,7 @@ class TraceResult(Presentable):
         return content(self)
 
 
-def analyze_trace(run: xr.Dataset, method: str, given: Filter | None) -> TraceResult:
+def analyze_trace(run: xr.Dataset, method: str, given: Filter | None, gain: Estimate | None) -> TraceResult:
     """Design on the first half of the data and score on the second; or score a `given` filter on all of it."""
     if method not in ("auto", "wiener", "record"):
         raise InputError(f"The method {method} needs outcomes. Name their array with --outcome NAME.")
@@ -111,7 +159,15 @@ def analyze_trace(run: xr.Dataset, method: str, given: Filter | None) -> TraceRe
 
     standard = (traces - traces.mean()) / traces.std()
     lines = find_lines(standard, sampling.dt)
-    notes = [*run_warnings(run), *lines.warnings, *_stationarity(standard)]
+    notes = [*run_warnings(run), *lines.warnings, *_stationarity(standard), *record_doubts(run)]
+    if any(mode.frequency.value + 2 * mode.linewidth.value > 0.42 / sampling.dt for mode in lines.modes):
+        notes.append(
+            "The sampling is too slow for the dynamics: a mode lies near half the sample rate, and may be an alias."
+        )
+    retrodiction = Retrodiction.of(traces, lines, sampling.dt) if lines.modes else None
+    if isinstance(retrodiction, str):
+        notes, retrodiction = [*notes, retrodiction], None
+    notes += retrodiction.warnings if retrodiction else []
     if fraction.value > 1 - 2 * fraction.error:
         notes.append("The record's past predicts nothing about its next sample.")
     if not whiteness.white:
@@ -126,7 +182,7 @@ def analyze_trace(run: xr.Dataset, method: str, given: Filter | None) -> TraceRe
         given.info.update(record_model.describe_fit(model, sampling.dt))
         notes += [record_model.MISFIT] * model.misfit
     example = actual[-1, -200:], (actual[-1] - innovations[-1])[-200:]
-    return TraceResult(run, given, fraction, whiteness, notes, lines, example)
+    return TraceResult(run, given, fraction, whiteness, notes, lines, example, retrodiction, gain)
 
 
 def _traces_of(run: xr.Dataset) -> Array:
@@ -146,7 +202,7 @@ def _traces_of(run: xr.Dataset) -> Array:
             f"Too few samples: a record with no outcomes needs {_LEAST_SAMPLES} in all and {_LEAST_LENGTH} a "
             f"shot, and has {shots} shot(s) of {length}."
         )
-    require_memory(80 * shots * length, "Analysing this trace", "Select a part of it.")
+    require_memory(200 * shots * length, "Analysing this trace", "Select a part of it.")
     traces = first_records(run, shots * length)[:, 0]
     if np.ptp(_halves(traces)[0]) == 0:
         raise InputError("record is constant, at least in its first half: it holds no signal and no noise.")

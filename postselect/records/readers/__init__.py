@@ -1,85 +1,119 @@
-"""Reading files as runs. The format is told by a file's content, never by its name.
+"""Reading files as runs."""
 
-A reader is a module with `NAME`, `recognises(head)` and `read(path, options)`, listed in `_READERS`.
-"""
-
-import math
 import os
+import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from postselect._checks import positive_number
-from postselect._resources import require_memory
+from postselect._checks import positive_number, whole_number
 from postselect._typing import PathLike
 from postselect.errors import InputError
-from postselect.records import readout, schema
-from postselect.records.files import existing_file
+from postselect.records import readout, schema, shaping, storage
 from postselect.records.geometry import Geometry, parse_shape
 from postselect.records.quadratures import shot_angles
-from postselect.records.readers import lecroy, netcdf, npz
-from postselect.records.readers.options import ReadOptions
-
-_READERS = (netcdf, npz, lecroy)
+from postselect.records.readers import formats, joining
+from postselect.records.readers.options import ReadOptions, parse_axes
+from postselect.records.screening import without_bad_shots
 
 
 def read(
     paths: PathLike | Iterable[PathLike],
     *,
     record: str | None = None,
-    outcome: str | None = None,
+    outcome: PathLike | None = None,
     dt: float | None = None,
+    axes: str | None = None,
+    decimal: str | None = None,
+    shot_length: int | None = None,
+    trigger: str | None = None,
+    iq: str | float | None = None,
+    drop_bad: bool = False,
     measure: str | float | None = None,
     site: int | None = None,
     periodic: bool = False,
     shape: str | Sequence[int] | None = None,
 ) -> xr.Dataset:
-    """Read a stored run, an .npz archive or a LeCroy trace. Several files give their shots in turn.
+    """Read stored runs, oscilloscope files, arrays or text as a run. Several files give their shots in turn.
 
     Args:
-        paths: One file or several.
-        record: Name of the array that holds the detector signal, if it is not called `record`.
-        outcome: Name of the array that holds the final measurement, if it is not called `outcome`.
+        paths: A file, several, or a folder. Names that differ only in their numbers are taken in natural order.
+        record: The array that holds the detector signal. "A,B" or "CH*" makes several the channels.
+        outcome: The array that holds the final measurement; or its own file, perhaps as "FILE:NAME"; or "last" for each
+            shot's last sample, or "last:N" for the mean of the last N. Those samples then leave the record.
         dt: Sample interval in seconds. It overrides the file's.
+        axes: What the array's axes run over, such as "time,shot". In text, the first is down the file.
+        decimal: "." or ",", for text that could be read either way.
+        shot_length: Cut each trace into shots of so many samples.
+        trigger: Start a shot at each rising edge of this channel.
+        iq: For I and Q, the one quadrature to keep: "principal", or an angle in degrees. By default they stay two
+            sites, unless there are outcomes.
+        drop_bad: Leave out the shots that clip, are constant, or hold NaN.
         measure: The quadrature that the outcomes measure, for files that do not say.
         site: Keep this site alone, counting from 0.
         periodic: The sites form a uniform ring or torus.
         shape: The grid that the sites fill in C order, such as (16, 16) or "16x16".
     """
-    files = [existing_file(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    if not files:
-        raise InputError("No file was given.")
-    options = ReadOptions(record, outcome, None if dt is None else positive_number("dt", dt))
-    runs = [_read_one(file, options, measure) for file in files]
-    run = runs[0] if len(runs) == 1 else _join(runs, files)
-    if periodic or shape is not None:
-        stated = schema.geometry_of(run)
-        geometry = Geometry(stated.shape if shape is None else parse_shape("shape", shape), periodic)
-        if geometry.sites != stated.sites:
-            raise InputError(f"The shape {shape} has {geometry.sites} sites, but the data have {stated.sites}.")
-        run = run.assign_attrs(geometry.to_attrs())
-    if site is not None:
-        run = _one_site(run, site)
-    run.encoding["source"] = ", ".join(file.name for file in files)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be a point or a comma, got {decimal!r}.")
+    length = None if shot_length is None else whole_number("shot_length", shot_length)
+    last = re.fullmatch(r"last(?::(\d+))?", str(outcome), re.IGNORECASE)
+    apart, name = (None, None) if last else _outcome_source(outcome)
+    listed = None if apart is None else formats.outcomes_in(apart, name, decimal)
+    files, notes = joining.files_in([paths] if isinstance(paths, str | os.PathLike) else paths, apart)
+    step = None if dt is None else positive_number("dt", dt)
+    options = ReadOptions(record, None if apart else name, step, parse_axes(axes), decimal, trigger)
+    options = replace(options, outcome_count=0 if last else None if listed is None else len(listed) // len(files))
+    lazy, runs = sum(file.stat().st_size for file in files) > storage.LOAD_WHOLE_BYTES, []
+    for file in files:
+        run = formats.run_in(file, options, lazy=lazy)
+        with formats.naming(file):
+            runs.append(_as_shots(run, length, iq, drop_bad))
+    run = runs[0] if len(runs) == 1 else joining.join(runs, files)
+    schema.add_warnings(run, notes)
+    if last or listed is not None:
+        run = shaping.one_quadrature(run, iq) if run.attrs.get("iq") else run
+        run = shaping.last_as_outcome(run, int(last[1] or 1)) if last else schema.with_outcomes(run, listed)
+    elif iq is not None:
+        run = shaping.one_quadrature(run, iq) if run.attrs.get("iq") or "outcome" not in run else run
+    if measure is not None:
+        _state_angle(run, measure)
+    run = _arranged(without_bad_shots(run) if drop_bad else run, site, periodic, shape)
+    schema.check_run(run)
+    names = [file.name for file in files]
+    run.encoding = {
+        "source": ", ".join(names if len(names) < 6 else [*names[:3], "…", f"{names[-1]} ({len(names)} files)"])
+    }
     return run
 
 
-def _read_one(file: Path, options: ReadOptions, measure: str | float | None) -> xr.Dataset:
-    with file.open("rb") as stream:
-        head = stream.read(512)
-    reader = next((reader for reader in _READERS if reader.recognises(head)), None)
-    if reader is None:
-        known = ", ".join(reader.NAME for reader in _READERS)
-        raise InputError(f"{file} is in none of the formats that postselect reads: {known}.")
-    try:
-        run: xr.Dataset = reader.read(file, options)
-        if measure is not None:
-            _state_angle(run, measure)
-    except InputError as error:
-        raise InputError(str(error) if str(file) in str(error) else f"{file}: {error}") from error
+def _outcome_source(outcome: PathLike | None) -> tuple[Path | None, str | None]:
+    """The outcomes' own file if they have one, and the name of their array."""
+    if outcome is None:
+        return None, None
+    file, _, name = str(outcome).rpartition(":")
+    if os.path.isfile(outcome):  # noqa: PTH113  A name may be no valid path at all.
+        return Path(outcome), None
+    if os.path.isfile(file):  # noqa: PTH113
+        return Path(file), name
+    if isinstance(outcome, os.PathLike):
+        raise InputError(f"{outcome} does not exist.")
+    return None, str(outcome)
+
+
+def _as_shots(run: xr.Dataset, length: int | None, iq: str | float | None, drop_bad: bool) -> xr.Dataset:
+    foreign = "source" not in run.encoding
+    listed, angle = run.encoding.pop("outcome", None), run.encoding.pop("angle", None)
+    if length is not None or "trigger" in run:
+        run = shaping.cut_into_shots(run, length)
+    if listed is not None:
+        run = schema.with_outcomes(shaping.one_quadrature(run, iq) if run.attrs.get("iq") else run, listed, angle)
+    if not drop_bad:
+        schema.check_run(run)
+        if foreign:
+            schema.require_finite("record", run.record.values, remedy=" --drop-bad leaves such shots out.")
     return run
 
 
@@ -92,54 +126,17 @@ def _state_angle(run: xr.Dataset, measure: str | float) -> None:
     run["angle"] = angle
 
 
-def _one_site(run: xr.Dataset, site: int) -> xr.Dataset:
-    if site not in range(run.sizes["site"]):
-        raise InputError(f"site must be from 0 to {run.sizes['site'] - 1}, got {site!r}.")
-    if run.sizes["site"] > 1:
+def _arranged(run: xr.Dataset, site: int | None, periodic: bool, shape: str | Sequence[int] | None) -> xr.Dataset:
+    stated = schema.geometry_of(run)
+    if periodic or shape is not None:
+        geometry = Geometry(stated.shape if shape is None else parse_shape("shape", shape), periodic)
+        if geometry.sites != stated.sites:
+            raise InputError(f"The shape {shape} has {geometry.sites} sites, but the data have {stated.sites}.")
+        run = run.assign_attrs(geometry.to_attrs())
+    if site is not None and site not in range(stated.sites):
+        raise InputError(f"site must be from 0 to {stated.sites - 1}, got {site!r}.")
+    if site is not None and stated.sites > 1:
         run = run.isel(site=[site]).assign_attrs(Geometry().to_attrs() | readout.for_one_site(run, site))
-        run.attrs.pop("nominal_model", None)
+        for name in ("nominal_model", "iq", "channels"):
+            run.attrs.pop(name, None)
     return run
-
-
-def _join(runs: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
-    _refuse_repeats(runs, files)
-    expected = _layout(runs[0])
-    for run, file in zip(runs[1:], files[1:], strict=True):
-        for what, found in _layout(run).items():
-            wanted = expected[what]
-            if not (math.isclose(found, wanted, rel_tol=1e-6) if isinstance(found, float) else found == wanted):
-                raise InputError(f"{file} does not match {files[0]}: its {what} is {found}, not {wanted}.")
-    require_memory(2 * sum(run.nbytes for run in runs), "Joining these files", "Analyse fewer at a time.")
-    names = [name for name in ("record", "outcome", "angle") if name in runs[0]]
-    joined = xr.concat([run[names] for run in runs], "shot", join="override", combine_attrs="drop_conflicts")
-    joined.record.encoding = {}  # The files may be packed with different scales.
-    joined.attrs.pop("warnings", None)
-    joined.attrs |= {"complete": 1, **readout.for_joined(runs)}
-    schema.add_warnings(joined, (note for run in runs for note in schema.run_warnings(run)))
-    if len({run.attrs.get("nominal_model") for run in runs}) > 1:
-        schema.add_warnings(joined, ["The files were taken with different settings; one filter serves them all."])
-    return joined
-
-
-def _layout(run: xr.Dataset) -> dict[str, Any]:
-    return {
-        "geometry": str(schema.geometry_of(run)),
-        "number of samples": run.sizes["time"],
-        "unit of time": schema.time_units(run),
-        "sample interval": schema.sample_interval(run),
-        "unit of the record": run.record.attrs.get("units"),
-        "content": " and ".join(name for name in ("record", "outcome", "angle") if name in run),
-    }
-
-
-def _refuse_repeats(runs: list[xr.Dataset], files: list[Path]) -> None:
-    """Shots counted twice would shrink the error bars, and put a filter's training shots among its tests."""
-    seen: dict[bytes, Path] = {}
-    for run, file in zip(runs, files, strict=True):
-        start = np.asarray(run.record[:1, :1, :4096], float)
-        if np.unique(start).size > 16 and start.tobytes() in seen:
-            raise InputError(
-                f"{file} starts with the same shot as {seen[start.tobytes()]}: it is a copy, or was "
-                "simulated with the same seed."
-            )
-        seen[start.tobytes()] = file

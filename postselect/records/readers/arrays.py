@@ -1,74 +1,192 @@
-"""From a set of named arrays to a run. Shared by every format that is such a set."""
+"""From the contents of a foreign file to a run: which arrays, which axes, which clock."""
 
-from collections.abc import Mapping
-
+import numpy as np
 import xarray as xr
 
+from postselect._checks import positive_number
 from postselect._typing import Array
 from postselect.errors import InputError
-from postselect.records.readers.options import ReadOptions
-from postselect.records.schema import add_warnings, even_step, make_run, require_finite
+from postselect.records.readers import clocks, units
+from postselect.records.readers.contents import Contents, setting, stated_interval
+from postselect.records.readers.options import ROLES, ReadOptions
+from postselect.records.schema import add_warnings, unchecked_run
 
 
-def run_from_arrays(arrays: Mapping[str, Array], options: ReadOptions) -> xr.Dataset:
-    """Use the arrays called `record`, `outcome`, `angle`, and `dt` or `time`, unless `options` names others."""
-    record = _find(arrays, options.record or "record", exact=options.record is not None)
-    if record is None:
-        if options.record is not None or len(arrays) != 1:
-            raise _not_found(arrays, options.record or "record", "--record")
-        (record,) = arrays
-    outcome = _find(arrays, options.outcome or "outcome", exact=options.outcome is not None)
-    if outcome is None and options.outcome is not None:
-        raise _not_found(arrays, options.outcome, "--outcome")
-    angle = _find(arrays, "angle") if outcome is not None else None
-    signal = arrays[record]
-    samples = signal.shape[-1] if signal.ndim else 0
-    run = make_run(
-        signal,
-        None if outcome is None else arrays[outcome],
-        dt=options.dt if options.dt is not None else _stated_interval(arrays, samples),
-        angle=None if angle is None else arrays[angle],
+def run_from(contents: Contents, options: ReadOptions) -> xr.Dataset:
+    """Outcomes and angles wait in its `encoding`, since the traces may still be cut into shots."""
+    clocks.fold_long_table(contents)
+    outcome = _named(contents, options.outcome, "outcome", "--outcome")
+    angle = _named(contents, None, "angle", "") if outcome else None
+    trigger = options.trigger and contents.one(options.trigger, "--trigger")
+    times = clocks.time_arrays(contents)
+    names, paired = _record_names(contents, options, {outcome, angle, trigger, *times})
+    final = None if outcome is None else contents.arrays[outcome].values()[0]
+    final = (
+        final if final is None or final.ndim < 2 or max(final.shape) < final.size or len(names) > 1 else final.ravel()
     )
-    if outcome is None and run.sizes["shot"] > 1:
-        shapes = (run.record.shape[:1], run.record.shape[:2])
-        add_warnings(
-            run,
-            (
-                f"The array {name} has one value a shot and was not used. If it is the final measurement, "
-                f"pass --outcome {name}."
-                for name in arrays
-                if name != record and arrays[name].shape in shapes
-            ),
-        )
+    count = options.outcome_count if final is None else len(np.atleast_1d(final))
+    lengths = {size - edges for name in times for edges in (0, 1) for size in [contents.arrays[name].size]}
+    parts = [_arranged(name, contents, options, lengths, count) for name in names]
+    _require_alike(contents, names, parts)
+    # Traces side by side are channels, unless there is one outcome for each.
+    single = parts[0][0].shape[:2] == (1, 1) and not paired
+    as_shots = single and ("shot" in options.axes if options.axes else count == len(parts))
+    record = parts[0][0] if len(parts) == 1 else np.concatenate([one for one, _ in parts], 0 if as_shots else 1)
+    if record.dtype.kind == "c":
+        record, paired = np.stack([record.real, record.imag], 2).reshape(len(record), -1, record.shape[2]), True
+    dt, start = _clock(contents, names[0], [name for name in times if name not in names], record.shape[2], options)
+    run = unchecked_run(record, dt=dt, start=start, units=parts[0][1] or "arbitrary")
+    run.attrs |= {"iq": 1} if paired else {}
+    run.attrs |= {"instrument": contents.instrument} if contents.instrument else {}
+    run.attrs |= {"channels": ", ".join(names)} if record.shape[1] > 1 else {}
+    if len(packings := {contents.arrays[name].packing for name in names}) == 1 and (packing := packings.pop()):
+        run.record.encoding = {"dtype": "int16", "scale_factor": packing[0], "add_offset": packing[1]}
+    if final is not None:
+        run.encoding |= {"outcome": final, "angle": contents.arrays[angle].values()[0] if angle else None}
+    if trigger:
+        run["trigger"] = ("shot", "time"), _trigger(contents, trigger, options, lengths, record.shape)
+    if final is None and options.outcome_count is None and len(record) > 1:
+        unused = (name for name, one in contents.arrays.items() if name not in (*names, *times) and not one.coordinate)
+        contents.notes += [
+            f"The array {name} has one value a shot and was not used. If it is the final measurement, pass --outcome "
+            f"{name}."
+            for name in unused
+            if contents.arrays[name].size in (len(record), record[..., 0].size)
+        ]
+    add_warnings(run, contents.notes)
     return run
 
 
-def _find(arrays: Mapping[str, Array], name: str, *, exact: bool = False) -> str | None:
-    if name in arrays:
-        return name
-    matches = [] if exact else [key for key in arrays if key.lower() == name]
-    return matches[0] if len(matches) == 1 else None
+def _named(contents: Contents, given: str | None, usual: str, flag: str) -> str | None:
+    if given is not None:
+        return contents.one(given, flag)
+    return found[0] if len(found := contents.matches(usual)) == 1 else None
 
 
-def _not_found(arrays: Mapping[str, Array], name: str, flag: str) -> InputError:
-    found = ", ".join(f"{key} {arrays[key].shape}" for key in arrays) or "no arrays"
-    return InputError(f"There is no array called {name}. Found: {found}. Choose one with {flag} NAME.")
+def _record_names(contents: Contents, options: ReadOptions, taken: set[str | None]) -> tuple[list[str], bool]:
+    """The arrays that make the record, and whether they are an I and a Q."""
+    if options.record is not None:
+        wanted = [options.record] if contents.matches(options.record) else options.record.split(",")
+        groups = [contents.matches(one) if "*" in one else [] for one in wanted]
+        names = [
+            name for one, group in zip(wanted, groups, strict=True) for name in group or [contents.one(one, "--record")]
+        ]
+    elif len(names := contents.matches("record")) != 1:
+        names = [name for name in contents.channels if name not in taken]
+        if not names:
+            names = [
+                name
+                for name, one in contents.arrays.items()
+                if name not in taken and one.size > 1 and not one.coordinate
+            ]
+            if len(names) != 1 and not _is_iq(names):
+                what = (
+                    f"Several arrays could be the record. Found: {contents.listing(names)}"
+                    if names
+                    else f"No array can be the record. Found: {contents.listing()}"
+                )
+                raise InputError(f"{what}. Choose with --record NAME, or several as channels with --record NAME,NAME.")
+    return (sorted(names, key=str.casefold), True) if _is_iq(names) else (names, False)
 
 
-def _stated_interval(arrays: Mapping[str, Array], samples: int) -> float | None:
-    if (name := _find(arrays, "dt")) is not None:
-        step = arrays[name]
-        if step.size != 1 or step.dtype.kind not in "iuf":
-            raise InputError(f"{name} must be one number, got shape {step.shape} and type {step.dtype}.")
-        return float(step.item())
-    if (name := _find(arrays, "time")) is not None and samples > 1:
-        times = arrays[name]
-        # Solvers often give the edges of the intervals, which are one more than the samples.
-        if times.shape not in ((samples,), (samples + 1,)) or times.dtype.kind not in "iuf":
+def _is_iq(names: list[str]) -> bool:
+    return sorted(name.rpartition("/")[2].casefold() for name in names) == ["i", "q"]
+
+
+def _arranged(
+    name: str, contents: Contents, options: ReadOptions, lengths: set[int], count: int | None
+) -> tuple[Array, str]:
+    """The values shaped (shot, site, time), and their unit."""
+    signal = contents.arrays[name]
+    values, unit = signal.values()
+    unit = unit or units.scale_of(str(setting(contents.settings, units.VERTICAL_UNITS) or ""))[1]
+    if values.dtype.kind not in "biufc" or not values.size:
+        raise InputError(f"{name} must hold numbers, but it has shape {values.shape} and type {values.dtype}.")
+    axes = options.axes or signal.axes
+    if axes is None or len(axes) != values.ndim:
+        usual = name.rpartition("/")[2].casefold() == "record"
+        if not (usual and values.ndim == 3 and axes is None) and not (values.shape == (count, 1) != (1, 1)):
+            values = np.atleast_1d(values.squeeze())
+        if values.ndim == 1:
+            axes = ("time",)
+        elif axes is None and values.ndim <= 3:
+            axes = _likely_axes(values.shape, contents, set() if usual else lengths, None if usual else count, usual)
+        if axes is None or len(axes) != values.ndim:
             raise InputError(
-                f"{name} has shape {times.shape} and type {times.dtype}, but the last axis of the record "
-                f"has {samples} samples. Time must be the last axis; --dt SECONDS overrides {name}."
+                f"{name} has shape {signal.shape}, which does not fit the axes {', '.join(axes or ROLES)}."
             )
-        require_finite(name, times, dims=("time",))
-        return even_step(times)
-    return None
+    order = sorted(range(values.ndim), key=lambda axis: ROLES.index(axes[axis]))
+    shape = [
+        int(np.prod([size for size, own in zip(values.shape, axes, strict=True) if own == role])) for role in ROLES
+    ]
+    return np.ascontiguousarray(values.transpose(order)).reshape(shape), unit
+
+
+def _likely_axes(
+    shape: tuple[int, ...], contents: Contents, lengths: set[int], count: int | None, usual: bool
+) -> tuple[str, ...]:
+    """The usual order, unless the number of times or of outcomes fits only the reverse."""
+    axes = ("shot", "site", "time") if len(shape) == 3 else ("shot", "time")
+    fits = [(ends[-1] in lengths) + (ends[0] == count) for ends in (shape, shape[::-1])]
+    axes, other = (axes[::-1], axes) if fits[1] > fits[0] else (axes, axes[::-1])
+    if not usual and fits[0] == fits[1]:
+        taken = " × ".join(f"{size} {role.replace('time', 'sample')}s" for size, role in zip(shape, axes, strict=True))
+        contents.notes.append(
+            f"The record's axes are not stated, and were taken as {taken}. --axes {','.join(other)} turns them."
+        )
+    return axes
+
+
+def _require_alike(contents: Contents, names: list[str], parts: list[tuple[Array, str]]) -> None:
+    kinds = [(values.shape, unit, contents.arrays[name].dt) for name, (values, unit) in zip(names, parts, strict=True)]
+    for name, kind in zip(names, kinds, strict=True):
+        for what, own, first in zip(("shape", "unit", "sample interval"), kind, kinds[0], strict=True):
+            if own != first:
+                raise InputError(
+                    f"The {what} of {name} is {own or 'not stated'}, and that of {names[0]} is "
+                    f"{first or 'not stated'}, so "
+                    f"they are not channels of one record. Found: {contents.listing()}. Choose with --record NAME."
+                )
+
+
+def _clock(
+    contents: Contents, name: str, times: list[str], samples: int, options: ReadOptions
+) -> tuple[float | None, float]:
+    signal = contents.arrays[name]
+    if options.dt is not None:
+        return options.dt, 0.0
+    if signal.dt is not None:
+        return positive_number("The file's sample interval", signal.dt), signal.start
+    stated, start = stated_interval(contents.settings), setting(contents.settings, units.START)
+    # Solvers often give the edges of the intervals, which are one more than the samples.
+    fitting = [one for one in times if contents.arrays[one].size in (samples, samples + 1)]
+    if fitting and samples > 1:
+        nearest = max(fitting, key=lambda one: one.rpartition("/")[0] == name.rpartition("/")[0])
+        step, start = clocks.step_and_start(nearest, contents.arrays[nearest], stated)
+        return (stated if stated and abs(step / stated - 1) < 1e-4 else step), start
+    if stated is None and (called := contents.matches("time")):
+        raise InputError(
+            f"{called[0]} has shape {contents.arrays[called[0]].shape}, but the record has {samples} samples. --axes "
+            "says which of its axes is time, and --dt SECONDS overrides the times."
+        )
+    return stated if stated is None else positive_number("dt", stated), start if isinstance(start, float) else 0.0
+
+
+def _trigger(contents: Contents, name: str, options: ReadOptions, lengths: set[int], shape: tuple[int, ...]) -> Array:
+    values = _arranged(name, contents, options, lengths, None)[0]
+    if values.shape != (shape[0], 1, shape[2]):
+        raise InputError(f"The trigger {name} has shape {values.shape}, and the record {shape}.")
+    return values[:, 0].real.astype(np.float32)
+
+
+def outcomes_of(contents: Contents, name: str | None) -> Array:
+    """The outcomes in a file of their own."""
+    if name is not None or len(contents.matches("outcome")) == 1:
+        names = [contents.one(name or "outcome", "--outcome FILE:")]
+    else:
+        names = [name for name, one in contents.arrays.items() if one.size > 1 and not one.coordinate]
+    if not names or (len(names) > 1 and names != contents.channels):
+        raise InputError(
+            f"Several arrays, or none, could be the outcomes. Found: {contents.listing()}. Write --outcome FILE:NAME."
+        )
+    return np.atleast_1d(np.stack([contents.arrays[one].values()[0].squeeze() for one in names], -1).squeeze())

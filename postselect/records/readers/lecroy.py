@@ -6,15 +6,15 @@ removed.
 
 import math
 import struct
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from postselect.errors import InputError
+from postselect.records.readers.contents import Contents, Signal, as_set, text_of
 from postselect.records.readers.options import ReadOptions
-from postselect.records.schema import add_warnings, make_run
 
 NAME = "LeCroy"
 
@@ -53,8 +53,7 @@ def recognises(head: bytes) -> bool:
     return _MARK in head[: _LONGEST_PREFIX + len(_MARK)]
 
 
-def read(path: Path, options: ReadOptions) -> xr.Dataset:
-    options.refuse_names("a LeCroy trace")
+def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     data = path.read_bytes()
     mark = data.index(_MARK)
     if len(data) < mark + _DESCRIPTOR_BYTES:
@@ -82,18 +81,14 @@ def read(path: Path, options: ReadOptions) -> xr.Dataset:
             notes.append(f"{header['count'] - codes.size} samples that the scope marks invalid were left out.")
     if header["second_array_bytes"]:
         notes.append("The LeCroy trace holds a second array (extrema or imaginary parts), which was not read.")
-    # The interval is stored in single precision: the shortest decimal that rounds to it is what was set.
-    dt = options.dt or float(str(np.float32(header["interval"]))) * max(1, header["sparsing"])
-    run = make_run(codes * header["gain"] - header["offset"], dt=dt, units=header["units"] or "V")
-    run = run.assign_coords(time=run.time.copy(data=run.time.values + header["start"] + skipped * dt))
-    run.record.encoding = {"dtype": "int16", "scale_factor": header["gain"], "add_offset": -header["offset"]}
-    run.attrs["instrument"] = header["instrument"]
-    add_warnings(run, notes)
-    return run
+    dt = as_set(header["interval"]) * max(1, header["sparsing"])
+    known = {"units": header["units"] or "V", "dt": dt, "start": header["start"] + skipped * dt}
+    signal = Signal.of(codes, axes=("shot", "time"), packing=(header["gain"], -header["offset"]), **known)
+    return Contents({"record": signal}, notes=notes, instrument=header["instrument"])
 
 
 def _plain(value: Any) -> Any:
-    return value.split(b"\0")[0].decode("latin-1").strip() if isinstance(value, bytes) else value
+    return text_of(value) if isinstance(value, bytes) else value
 
 
 def _check(header: dict[str, Any]) -> None:

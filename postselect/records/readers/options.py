@@ -4,17 +4,27 @@ from dataclasses import dataclass
 
 from postselect.errors import InputError
 
+ROLES = ("shot", "site", "time")
+
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Names of the arrays to use, and the sample interval in seconds."""
+    """The arguments of `read` that act on each file."""
 
     record: str | None = None
     outcome: str | None = None
     dt: float | None = None
+    axes: tuple[str, ...] | None = None
+    decimal: str | None = None
+    trigger: str | None = None
+    #: The number of outcomes in a separate file, which can settle which axis is the shots'.
+    outcome_count: int | None = None
 
-    def refuse_names(self, what: str) -> None:
-        """For formats that leave nothing to choose."""
-        for flag, name in (("--record", self.record), ("--outcome", self.outcome)):
-            if name not in (None, flag[2:]):
-                raise InputError(f"{flag} {name} does not apply: {what} has no arrays to choose from.")
+
+def parse_axes(axes: str | None) -> tuple[str, ...] | None:
+    if axes is None:
+        return None
+    roles = tuple(word.strip().replace("channel", "site") for word in str(axes).lower().split(","))
+    if "time" not in roles or len(set(roles)) < len(roles) or not set(roles) <= set(ROLES):
+        raise InputError(f"axes must list time, and perhaps shot and site, in the array's order; got {axes!r}.")
+    return roles

@@ -1,0 +1,205 @@
+"""Cleaning a run's records. No step reads or changes an outcome."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from postselect._checks import positive_number, whole_number
+from postselect._typing import Array
+from postselect.errors import InputError
+from postselect.records import schema
+from postselect.records.chunks import loaded_records
+from postselect.records.shaping import one_quadrature
+
+#: A notch is this many times narrower than its frequency.
+_QUALITY = 100
+_SAME_RATE = 1e-6
+
+
+def clean(
+    run: xr.Dataset,
+    *,
+    until: float | None = None,
+    detrend: str | None = None,
+    notch: float | Iterable[float] = (),
+    demodulate: float | None = None,
+    phase: float | None = None,
+    decimate: int | None = None,
+    shot_noise: xr.Dataset | None = None,
+) -> xr.Dataset:
+    """Return the run with these steps applied, in the order of the arguments. Its attribute `history` lists them.
+
+    Args:
+        run: A run.
+        until: Drop the samples from this time on. Use it if the record still holds the final measurement.
+        detrend: "offset" takes off each site's mean. "drift" takes off a straight line through a single trace, or a
+            cubic through the means of many shots. Neither takes off a shot's own mean, which is signal.
+        notch: Frequencies of mains and drive tones to remove, in Hz.
+        demodulate: Mix this intermediate frequency down to 0. It needs `decimate`.
+        phase: The phase in degrees, at time 0, of the quadrature to keep. The default is the strongest.
+        decimate: Average this many samples into one.
+        shot_noise: A trace of the detector with no signal. It gets the same steps, and the record is then divided by
+            its level, so that the noise is the paper's dW/dt.
+
+    >>> run = schema.make_run(np.arange(8.0), dt=1)
+    >>> clean(run, detrend="offset", decimate=2).record.values.ravel()
+    array([-3., -1.,  1.,  3.])
+    """
+    schema.check_run(run)
+    if phase is not None and demodulate is None:
+        raise InputError("phase applies only with demodulate.")
+    tones = list(notch) if isinstance(notch, Iterable) else [notch]
+    if (tones or demodulate is not None) and schema.time_units(run) == schema.SAMPLES:
+        raise InputError("A frequency needs the sample interval. Give it with --dt SECONDS.")
+    if shot_noise is not None:
+        _require_like(run, shot_noise)
+        steps = {
+            "notch": tones,
+            "demodulate": demodulate,
+            "phase": None if demodulate is None else 0.0,
+            "decimate": decimate,
+        }
+        shot_noise = clean(shot_noise, detrend="offset", **steps)  # type: ignore[arg-type]
+    if until is not None:
+        run = _cropped(run, until)
+    if detrend is not None:
+        run = schema.with_step(schema.with_record(run, _detrended(_floats(run), detrend)), detrend)
+    for frequency in tones:
+        cycles = _below_nyquist("notch", frequency, run)
+        run = schema.with_step(
+            schema.with_record(run, _notched(_floats(run), cycles)), "notch", frequency_hz=float(frequency)
+        )
+    if demodulate is not None:
+        run = _demodulated(run, demodulate, phase, decimate)
+    elif decimate is not None:
+        run = _decimated(run, _floats(run), decimate)
+    return run if shot_noise is None else _normalised(run, shot_noise)
+
+
+def _floats(run: xr.Dataset) -> Array:
+    record = loaded_records(run)
+    schema.require_finite("record", record, remedy=" --drop-bad leaves such shots out.")
+    return record.astype(float)
+
+
+def _below_nyquist(name: str, frequency: float, run: xr.Dataset) -> float:
+    """In cycles a sample."""
+    dt = schema.sample_interval(run)
+    if not (cycles := positive_number(name, frequency) * dt) < 0.5:
+        raise InputError(f"{name} must be below half the sample rate, which is {0.5 / dt:g}; got {frequency:g}.")
+    return cycles
+
+
+def _cropped(run: xr.Dataset, until: float) -> xr.Dataset:
+    times = run.time.values
+    count = int(np.sum(times < until - 1e-6 * schema.sample_interval(run))) if isinstance(until, Real) else 0
+    if not count:
+        raise InputError(f"until must be a time after the first sample, at {times[0]:g}; got {until!r}.")
+    return schema.with_step(run.isel(time=slice(count)), "until", time=float(until))
+
+
+def _detrended(record: Array, kind: str) -> Array:
+    if kind not in ("offset", "drift"):
+        raise InputError(f"detrend must be offset or drift, got {kind!r}.")
+    if kind == "offset":
+        return record - record.mean((0, 2), keepdims=True)
+    if len(record) == 1:
+        return record - _polynomial(record[0].T, 1).T
+    return record - _polynomial(record.mean(2), min(3, len(record) // 10))[..., None]
+
+
+def _polynomial(values: Array, degree: int) -> Array:
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), degree)
+    return basis @ np.linalg.lstsq(basis, values)[0]
+
+
+def _notched(record: Array, cycles: float) -> Array:
+    """Each shot loses its best-fitting sinusoid. A long one also passes a causal notch, in case the tone wanders."""
+    import scipy.signal
+
+    samples = record.shape[2]
+    if cycles * samples < 1:
+        raise InputError(
+            f"A shot holds only {cycles * samples:.2g} of a period of that tone, so a notch would take the signal "
+            "with it."
+        )
+    turns = 2 * np.pi * cycles * np.arange(samples)
+    basis = np.column_stack([np.cos(turns), np.sin(turns), np.ones(samples)])
+    record = record - (record @ np.linalg.pinv(basis).T)[..., :2] @ basis[:, :2].T
+    if cycles * samples < 5 * _QUALITY:
+        return record
+    level = record.mean(2, keepdims=True)
+    return scipy.signal.lfilter(*scipy.signal.iirnotch(cycles, _QUALITY, fs=1), record - level) + level
+
+
+def _decimated(run: xr.Dataset, record: Array, factor: int) -> xr.Dataset:
+    """The groups are counted from the end, since the last samples matter most."""
+    factor, samples = whole_number("decimate", factor), record.shape[2]
+    if factor > samples:
+        raise InputError(f"decimate is {factor}, and a shot has only {samples} samples.")
+    spare = samples % factor
+    means = record[..., spare:].reshape(*record.shape[:2], -1, factor).mean(-1)
+    coarse = schema.with_record(run, means, dt=factor * schema.sample_interval(run), start=float(run.time[spare]))
+    return schema.with_step(coarse, "decimate", factor=factor, first_samples_dropped=spare)
+
+
+def _demodulated(run: xr.Dataset, frequency: float, phase: float | None, factor: int | None) -> xr.Dataset:
+    cycles, record = _below_nyquist("demodulate", frequency, run), _floats(run)
+    if factor is None or whole_number("decimate", factor) * min(cycles, 0.5 - cycles) < 0.4999:
+        least = math.ceil(0.4999 / min(cycles, 0.5 - cycles))
+        raise InputError(f"demodulate needs decimate, of at least {least}, to average twice that frequency away.")
+    paired = bool(run.attrs.get("iq"))
+    if run.sizes["site"] != 1 + paired:
+        raise InputError("Demodulation takes one channel, or one pair of I and Q. Choose with --site or --record.")
+    record -= record.mean((0, 2), keepdims=True)
+    mixed = (record[:, :1] + 1j * record[:, 1:] if paired else 2 * record) * np.exp(
+        -2j * np.pi * frequency * run.time.values
+    )
+    bare = schema.with_step(
+        run.drop_vars(["outcome", "angle"], errors="ignore"), "demodulate", frequency_hz=float(frequency)
+    )
+    both = _decimated(bare, np.concatenate([mixed.real, mixed.imag], 1), factor)
+    kept = one_quadrature(both, "principal" if phase is None else phase)
+    if (
+        abs(math.sin(2 * math.pi * cycles * factor)) > 0.05 * factor * abs(math.sin(2 * math.pi * cycles))
+        and not paired
+    ):
+        schema.add_warnings(
+            kept,
+            ["decimate spans no whole number of half periods, so some of twice the intermediate frequency is left."],
+        )
+    return kept.assign({name: run[name] for name in ("outcome", "angle") if name in run})
+
+
+def _require_like(run: xr.Dataset, reference: xr.Dataset) -> None:
+    schema.check_run(reference)
+    own, other = (
+        (schema.sample_interval(one), one.record.attrs.get("units"), one.sizes["site"]) for one in (run, reference)
+    )
+    if own[1:] != other[1:] or not math.isclose(own[0], other[0], rel_tol=_SAME_RATE):
+        raise InputError(f"The shot-noise trace's interval, unit and channels are {other}, and the record's are {own}.")
+
+
+def _normalised(run: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
+    """The level is that of the lowest tenth of the spectrum, which a detector's bandwidth leaves alone."""
+    import scipy.signal
+
+    noise, dt = _floats(reference), schema.sample_interval(run)
+    if noise[:, 0].size < 1000 or noise.shape[2] < 20:
+        raise InputError(
+            f"The shot-noise trace needs 1000 samples, 20 in a row, and has {noise[:, 0].size} after the other steps."
+        )
+    _, power = scipy.signal.welch(noise, 1 / dt, nperseg=min(noise.shape[2], 200), detrend=False, return_onesided=False)
+    band = power[..., 1 : 1 + max(1, power.shape[2] // 20)].mean(0)
+    # A tone in the band would otherwise count as noise.
+    levels = np.sqrt([one[one <= 2 * np.median(one)].mean() for one in band])
+    if not levels.all():
+        raise InputError("The shot-noise trace is constant.")
+    scaled = schema.with_record(run, _floats(run) / levels[:, None])
+    scaled.record.attrs["units"] = f"1/√{schema.time_units(run)}"
+    return schema.with_step(
+        scaled, "shot noise", level=levels.tolist(), relative_error=float(np.sqrt(5 / noise[:, 0].size))
+    )

@@ -1,0 +1,102 @@
+"""Many files as the shots of one run."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from postselect._typing import PathLike
+from postselect.errors import InputError
+from postselect.records import readout, schema
+from postselect.records.files import existing_file
+from postselect.records.stacked import stacked
+
+
+def files_in(paths: Iterable[PathLike], apart: Path | None) -> tuple[list[Path], list[str]]:
+    """The files in order, without the one that is `apart`; and notes on those of a folder that were passed over."""
+    files, notes = [], []
+    for path in map(Path, paths):
+        if not path.is_dir():
+            files.append(existing_file(path))
+            continue
+        inside = [one for one in path.iterdir() if one.is_file() and not one.name.startswith(".")]
+        inside = sorted((one for one in inside if not (apart and one.samefile(apart))), key=_natural)
+        endings = Counter(re.sub(r"\d", "0", one.suffix.lower()) for one in inside).most_common(2)
+        if not endings or (len(endings) > 1 and endings[0][1] == endings[1][1]):
+            raise InputError(f"The folder {path} holds no files, or as many of one kind as of another. Name the files.")
+        chosen = [one for one in inside if re.sub(r"\d", "0", one.suffix.lower()) == endings[0][0]]
+        files += map(existing_file, chosen)
+        if others := [one.name for one in inside if one not in set(chosen)]:
+            notes.append(f"{len(others)} file(s) of another kind in {path} were not read: {', '.join(others[:5])}.")
+    files = [one for one in files if len(files) == 1 or not (apart and one.samefile(apart))]
+    if not files:
+        raise InputError("No file was given.")
+    # A shell puts shot10 before shot2.
+    numbered = len({re.sub(r"\d+", "0", str(one).casefold()) for one in files}) == 1
+    return sorted(files, key=_natural) if numbered else files, notes
+
+
+def _natural(path: Path) -> list[Any]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path).casefold()))]
+
+
+def join(runs: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
+    _refuse_repeats(runs, files)
+    expected = _layout(runs[0])
+    for run, file in zip(runs[1:], files[1:], strict=True):
+        for what, found in _layout(run).items():
+            wanted = expected[what]
+            if not (math.isclose(found, wanted, rel_tol=1e-6) if isinstance(found, float) else found == wanted):
+                raise InputError(f"{file} does not match {files[0]}: its {what} is {found}, not {wanted}.")
+    first = runs[0]
+    grown = [name for name, one in first.items() if one.dims[:1] == ("shot",)]
+    joined = first.drop_vars([*grown, "shot"], errors="ignore")
+    joined = joined.assign(
+        {name: stacked([run[name].variable for run in runs]) for name in grown if all(name in run for run in runs)}
+    )
+    shared = {
+        key: value
+        for key, value in first.attrs.items()
+        if all(np.array_equal(run.attrs.get(key, ()), value) for run in runs)
+    }
+    shared.pop("warnings", None)
+    joined.attrs = (
+        shared
+        | {"complete": 1, **readout.for_joined(runs)}
+        | {key: first.attrs[key] for key in ["design"] if key in first.attrs}
+    )
+    schema.add_warnings(
+        joined, (note for run in runs for note in schema.run_warnings(run.drop_vars("clipped", errors="ignore")))
+    )
+    if len({run.attrs.get("nominal_model") for run in runs}) > 1:
+        schema.add_warnings(joined, ["The files were taken with different settings; one filter serves them all."])
+    return joined
+
+
+def _layout(run: xr.Dataset) -> dict[str, Any]:
+    return {
+        "geometry": str(schema.geometry_of(run)),
+        "number of samples": run.sizes["time"],
+        "unit of time": schema.time_units(run),
+        "sample interval": schema.sample_interval(run),
+        "unit of the record": run["record"].attrs.get("units") if "record" in run else None,
+        "content": " and ".join(name for name in ("record", "estimator", "outcome", "angle") if name in run),
+    }
+
+
+def _refuse_repeats(runs: list[xr.Dataset], files: list[Path]) -> None:
+    """Shots counted twice would shrink the error bars, and put a filter's training shots among its tests."""
+    seen: dict[bytes, Path] = {}
+    for run, file in zip(runs, files, strict=True):
+        start = np.asarray(run.record[:1, :1, :4096] if "record" in run else run.outcome[:30], float)
+        if np.unique(start).size > 16 and start.tobytes() in seen:
+            raise InputError(
+                f"{file} starts with the same shot as {seen[start.tobytes()]}: it is a copy, or was "
+                "simulated with the same seed."
+            )
+        seen[start.tobytes()] = file

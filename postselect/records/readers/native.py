@@ -1,0 +1,39 @@
+"""Runs in postselect's own format."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from postselect.errors import InputError
+from postselect.records.journal import still_view
+from postselect.records.readers.contents import text_of
+from postselect.records.readers.options import ROLES, ReadOptions
+from postselect.records.storage import open_stored
+
+
+def recognises(path: Path) -> bool:
+    """Whether an HDF5 file was stored by postselect, or at least follows its schema."""
+    with still_view(path) as view, h5py.File(view) as file:
+        if text_of(file.attrs.get("kind", "")) in ("run", "filter", "result") and "format_version" in file.attrs:
+            return True
+        record = file.get("record")
+        dims = [dim[0].name[1:] for dim in record.dims if len(dim)] if isinstance(record, h5py.Dataset) else []
+        return tuple(dims) == ROLES and text_of(file["time"].attrs.get("units", "")) in ("s", "samples", "model units")
+
+
+def read(path: Path, options: ReadOptions, *, lazy: bool) -> xr.Dataset:
+    run = open_stored(path, kind="run", lazy=lazy)
+    if options.axes not in (None, ROLES) or options.trigger is not None:
+        raise InputError("--axes and --trigger do not apply to a stored run.")
+    for role, name in (("record", options.record), ("outcome", options.outcome)):
+        if name is not None:
+            if name not in run:
+                found = ", ".join(map(str, run.data_vars))
+                raise InputError(f"There is no variable called {name} for --{role}. Found: {found}.")
+            run[role] = run[name]
+    if options.dt is not None and "time" in run.dims:
+        times = options.dt * np.arange(run.sizes["time"])
+        run = run.assign_coords(time=("time", times, {"units": "s", "step": options.dt}))
+    return run

@@ -1,0 +1,40 @@
+"""The classic netCDF format, whatever the file's name ends in."""
+
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from postselect._typing import Array
+from postselect.records.readers import labelled
+from postselect.records.readers.contents import Contents, stated_interval
+from postselect.records.readers.options import ReadOptions
+
+NAME = "netCDF3"
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith((b"CDF\x01", b"CDF\x02"))
+
+
+def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
+    import scipy.io
+
+    # Mapped, so that a header which claims too much allocates nothing. SciPy warns if the map outlives the file.
+    stack.enter_context(warnings.catch_warnings(action="ignore", category=RuntimeWarning))
+    file = stack.enter_context(scipy.io.netcdf_file(path, mmap=True))
+    contents, attrs = Contents(), {name: one._attributes for name, one in file.variables.items()}
+    for name, one in file.variables.items():
+
+        def load(name: str = name) -> Array:
+            return np.array(file.variables[name].data)
+
+        if one.data.size == 1:
+            contents.settings[labelled.with_units(name, attrs[name])] = load()
+        elif one.data.dtype.kind in "iuf":
+            signal = labelled.signal(one.shape, load, attrs[name], {dim: attrs.get(dim, {}) for dim in one.dimensions})
+            dt = stated_interval(attrs[name] | file._attributes | attrs[name])
+            contents.add(name, replace(signal, dt=dt, coordinate=name in file.dimensions))
+    return contents

@@ -1,0 +1,72 @@
+"""NumPy's .npy files and .npz archives. Pickled arrays are never loaded."""
+
+import math
+import zipfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from postselect._resources import format_bytes
+from postselect._typing import Array
+from postselect.errors import InputError
+from postselect.records.readers.contents import Contents, Signal
+from postselect.records.readers.options import ReadOptions
+
+NAME = "NumPy"
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
+    contents = Contents()
+    with path.open("rb") as stream:
+        archived = stream.read(2) == b"PK"
+    if not archived:
+        _add(contents, "record", lambda: path.open("rb"), path.stat().st_size)
+        return contents
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    members = [one for one in archive.infolist() if one.filename.endswith(".npy")]
+    if not members:
+        raise InputError("This ZIP archive holds no NumPy arrays. Unpack it, or save a spreadsheet as CSV.")
+    for member in members:
+        _add(contents, member.filename.removesuffix(".npy"), partial(archive.open, member), member.file_size)
+    return contents
+
+
+def _add(contents: Contents, name: str, opened: Callable[[], IO[bytes]], held: int) -> None:
+    with opened() as stream:
+        first = np.lib.format.read_magic(stream) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+            stream
+        )
+        held -= stream.tell()
+
+    def load(field: str | None = None) -> Array:
+        with opened() as stream:
+            values = np.lib.format.read_array(stream, allow_pickle=False)
+        return values if field is None else values[field]
+
+    if dtype.hasobject:
+        if name.lower() in ("record", "outcome"):
+            raise InputError(
+                f"{name} is a pickled object array, which is never loaded. Save it as a rectangular array of numbers."
+            )
+        contents.notes += [f"The array {name} is pickled, and was not loaded."] * (math.prod(shape) > 1)
+        return
+    if (size := math.prod(shape) * dtype.itemsize) > held:
+        raise InputError(
+            f"The array {name} is cut off: it claims {format_bytes(size)}, but holds {format_bytes(held)}."
+        )
+    if dtype.names:
+        for field in dtype.names:
+            contents.add(field, Signal(shape + dtype[field].shape, partial(load, field)))
+    elif math.prod(shape) == 1 and name.lower() not in ("outcome", "angle"):
+        contents.settings[name] = load()
+    elif dtype.kind in "biufc" or name.lower() in ("record", "outcome"):
+        contents.add(name, Signal(shape, load))
