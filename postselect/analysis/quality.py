@@ -69,12 +69,12 @@ def timing_doubts(one: Filter, memory: Estimate | None) -> list[str]:
     """What the filter of an outcome says about the sampling."""
     if not isinstance(one, LinearFilter) or one.samples < 4:
         return []
-    energy = (one.taps(sources=[0]).values[0, 0] ** 2).astype(float)
-    if not energy.any():
+    taps = one.taps(sources=[0]).values[0, 0]
+    if not (energy := taps**2).any():
         return []
-    if energy[0] > 0.85 * energy.sum() or (memory is not None and memory.value < 1.5 * one.dt):
+    if taps[1:] @ taps[:-1] < 0.3 * energy.sum() or (memory is not None and memory.value < 1.5 * one.dt):
         return [
-            "The sampling is too slow for the dynamics: the filter's memory time is about one sample or less. Faster "
+            "The sampling is too slow for the dynamics: the filter changes much from one sample to the next. Faster "
             "samples would lower the conditional variance."
         ]
     oldest = energy[-len(energy) // 2 :].sum() / energy.sum()

@@ -21,7 +21,7 @@ from postselect.stations.files import StationFile
 from postselect.stations.roles import digitizer_of
 from postselect.stations.settings import apply_settings, settable_parameters
 
-#: Parameters that say where a session stands, and do not belong in a file.
+#: Parameters that say where the work stands, and do not belong in a file.
 _PASSING = ("seed", "next_shot", "output")
 
 

@@ -62,3 +62,41 @@ def test_the_levitated_particle(real_data, cli):
     found = cli("analyze --json", real_data / "levitated/CH1_RUN00000001_REPEAT0000.raw").json
     assert [mode["frequency_hz"] for mode in found["modes"]] == pytest.approx([61_798, 149_811, 166_030], rel=2e-3)
     assert 0.84 < found["unexplained_fraction"] <= 0.87
+    assert [mode["linewidth_hz"] for mode in found["modes"][:2]] == pytest.approx([1052, 747], rel=0.25)
+    assert found["variance_units"] == "detector units, V²"
+
+
+def long_trace(model, seed):
+    made = ps.simulate(model, shots=1, duration=20_000, seed=seed, keep=["covariances", "means"], times=[15_000])
+    return made, made.run.record.values.ravel().astype(float), float(made.covariances.values.ravel()[0])
+
+
+@pytest.mark.parametrize(
+    "model", [ps.Oscillator(), ps.Oscillator(h0=8, damping=0.05, bath_occupation=10, efficiency=0.6)], ids=str
+)
+def test_prediction_against_retrodiction_gives_the_conditional_variance(model):
+    made, record, truth = long_trace(model, seed=5)
+    gain = 0.02 * 2 * model.efficiency**0.5
+    result = ps.analyze(ps.make_run(1.5 + 0.02 * record, dt=0.05), gain=gain)
+    assert within(result.conditional_variance, truth, 3)
+    assert result.conditional_variance.value == pytest.approx(truth, rel=0.03)
+    estimated = result.quadratures.isel(mode=0, shot=0, time=300_000)
+    assert [estimated.x, estimated.p] == pytest.approx(made.means.values.ravel(), abs=0.15)
+    if not model.damping:  # Then the difference has twice the conditional variance.
+        assert result.to_dict()["retrodiction"]["difference"]["value"] / gain**2 == pytest.approx(2 * truth, rel=0.03)
+
+
+def test_two_modes_in_coloured_noise_with_a_tone():
+    """The truth is the error that the estimated displacement really makes."""
+    rng, count = np.random.default_rng(6), 300_000
+    fine = [
+        thermal_trace([(f, w, 1.0)], 8 * count + 1, 1 / 8, seed, noise=0)
+        for seed, (f, w) in enumerate([(0.03, 0.002), (0.11, 0.003)])
+    ]
+    noise = scipy.signal.lfilter([1], [1, -0.6], rng.normal(size=count)) + np.sin(2 * np.pi * 0.2301 * np.arange(count))
+    record = sum(((one[1:] + one[:-1]) / 2).reshape(count, 8).mean(1) for one in fine) + noise
+    result = ps.analyze(ps.make_run(record, dt=1))
+    assert (len(result.modes), len(result.tones), result.warnings) == (2, 1, [])
+    for mode, one, estimated in zip(result.modes, fine, result.quadratures.x.values[:, 0], strict=True):
+        assert within(mode.conditional_variance, np.var((one[:-1:8] - estimated)[2000:]))
+        assert mode.conditional_variance.error < 0.03 * mode.conditional_variance.value

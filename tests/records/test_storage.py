@@ -42,7 +42,7 @@ def test_edited_codes_are_not_rounded_by_their_old_packing(tmp_path):
 def test_a_cut_file_and_a_file_of_another_kind_are_named(small_run, small_result, tmp_path):
     ps.write(small_run, tmp_path / "run.nc")
     (tmp_path / "cut.nc").write_bytes((tmp_path / "run.nc").read_bytes()[:20_000])
-    with pytest.raises(ps.InputError, match=r"cut\.nc is not a whole"):
+    with pytest.raises(ps.InputError, match=r"cut\.nc is cut off"):
         ps.read(tmp_path / "cut.nc")
     small_result.filter.save(tmp_path / "filter.nc")
     with pytest.raises(ps.InputError, match="holds a filter, but a run is needed"):

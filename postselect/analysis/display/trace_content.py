@@ -108,8 +108,10 @@ def _draw_amplitudes(result: TraceResult, axes: "Axes") -> None:
     times, slow, label, size = _slow_parts(result)
     units = style.frequency_units(result.filter._sampling.time_units)
     for mode, one, colour in zip(result.modes, slow, style.COLOURS, strict=False):
-        axes.plot(times, np.abs(one), color=colour, linewidth=0.8, label=f"{mode.frequency.value:.5g} {units}")
-    axes.set(xlabel=label, ylabel=style.label("amplitude", size), ylim=(0, 1.25 * np.abs(slow).max()))
+        axes.plot(
+            times[:800], np.abs(one[:800]), color=colour, linewidth=0.8, label=f"{mode.frequency.value:.6g} {units}"
+        )
+    axes.set(xlabel=label, ylabel=style.label("amplitude", size), ylim=(0, 1.25 * np.abs(slow[:, :800]).max()))
     axes.legend(ncols=3, loc="upper center", fontsize="small")
 
 

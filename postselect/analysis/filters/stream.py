@@ -28,7 +28,7 @@ class Stream:
         self._past = np.full((one._sampling.geometry.sites, one.samples - 1), getattr(one, "_level", 0.0), float)
 
     def process(self, chunk: npt.ArrayLike) -> Array:
-        """Take the next samples, shaped (time) or (site, time), and return the estimate after each in the same shape."""
+        """Take the next samples, shaped (time) or (site, time), and return the estimate after each."""
         given, (sites, memory) = np.asarray(chunk), self._past.shape
         if given.dtype.kind not in "biuf" or given.shape[:-1] not in [(sites,), *[()] * (sites == 1)] or not given.ndim:
             raise InputError(

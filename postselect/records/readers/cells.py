@@ -4,6 +4,7 @@ import codecs
 import csv
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -120,7 +121,7 @@ def _dialect(lines: list[str], delimiter: str | None, decimal: str | None) -> tu
     """Judged by lines from the later part of the file, which hold data."""
     filled = [line for line in lines if re.search(r"\d", line)]
     if not filled:
-        raise InputError("The text holds no numbers.")
+        raise InputError("It is in none of the formats that postselect reads, and as text it holds no numbers.")
     if max(map(len, filled)) > 20 * len(filled[len(filled) // 2]):  # A few long rows below some settings.
         filled = [line for line in filled if len(line) > max(map(len, filled[-200:])) / 20]
     later = filled[len(filled) // 2 :]
@@ -174,7 +175,7 @@ def _parsed(rows: list[list[str]], decimal: str, start: int, texts: dict[tuple[i
             for row, cell in enumerate(cells):
                 if cell and (value := number_in(cell, decimal)) is not None:
                     numbers[row, column], numeric[row, column] = value, True
-                elif text := cell.strip().strip("\ufeff\u200b"):
+                elif text := cell.strip().strip("\ufeff\u200b\0"):
                     texts[start + row, column] = text
     return numbers, numeric
 
@@ -185,7 +186,10 @@ def number_in(cell: str, decimal: str) -> float | None:
     >>> number_in("−1.234,5", ","), number_in("1,234.5", "."), number_in("1,5", "."), number_in("1.5e-3", ",")
     (-1234.5, 1234.5, None, 0.0015)
     """
-    text, other = cell.translate(_SPELLINGS).strip().lstrip("=").strip('"'), ",."[decimal == ","]
+    text, other = (
+        unicodedata.normalize("NFKC", cell.translate(_SPELLINGS)).strip().lstrip("=").strip('"'),
+        ",."[decimal == ","],
+    )
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{decimal}]\d*)?", text):
         text = text.replace(other, "").replace(" ", "")
     try:

@@ -11,6 +11,7 @@ from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.readers import units
 from postselect.records.readers.cells import Grid
+from postselect.records.readers.clocks import folded
 
 #: The names of a column that only counts the rows.
 COUNTERS = {"", "x", "sequence", "index", "sample", "samples", "n", "no", "nr", "shot", "row", "point", "unnamed0"}
@@ -65,13 +66,21 @@ class Table:
         for row in range(self.start - 1, max(-1, self.start - 4), -1):
             cells = [self.grid.cell(row, column) for column in self.columns.tolist()]
             own = [cell for cell in cells if units.plain(cell) not in COUNTERS - {"x"}]
-            if own and not any(found) and all(map(units.is_unit, own)):
+            # The first column may have a unit that is not known here, if the row above names the columns.
+            others = own[1:] if len(own) > 1 and own[0] == cells[0] and self._is_header(row - 1) else own
+            if own and not any(found) and all(map(units.is_unit, others)):
                 found = [cell.strip("()[] ") if cell in own else "" for cell in cells]
             elif all(cells[1:]) and any(cells) and not self._is_setting(row):
                 names = cells
                 break
         pairs = map(units.split_label, names)
-        return [(name, unit or below) for (name, unit), below in zip(pairs, found, strict=True)]
+        return [
+            (name, unit or below or name * (len(name) > 3 and units.is_unit(name)))
+            for (name, unit), below in zip(pairs, found, strict=True)
+        ]
+
+    def _is_header(self, row: int) -> bool:
+        return all((row, column) in self.grid.texts for column in self.columns.tolist()) and not self._is_setting(row)
 
     def _is_setting(self, row: int) -> bool:
         first = self.grid.cell(row, int(self.columns[0]))
@@ -87,9 +96,11 @@ class Table:
     def counts(self, index: int) -> bool:
         """Whether a column only numbers the rows."""
         name, unit = self.labels[index]
+        if unit or units.plain(name) not in COUNTERS:
+            return False
         column = self.values[:, index]
         whole = bool(np.all(column == np.rint(column))) and self.rises_evenly(index) and np.median(np.diff(column)) == 1
-        return not unit and units.plain(name) in COUNTERS and bool(whole)
+        return bool(whole)
 
     @cached_property
     def named_times(self) -> list[int]:
@@ -104,6 +115,9 @@ class Table:
         """The column of times."""
         if self.named_times:
             return self.named_times[0]
+        # QCoDeS exports a list with no names: the slow setpoints, the fast one, and the value.
+        if len(self.columns) > 2 and np.ptp(self.values[:2, 0]) == 0 and folded(self.values[:, -2], self.values[:, -1]):
+            return len(self.columns) - 2
         first = int(self.counts(0))
         return first if len(self.columns) > first + 1 and self.rises_evenly(first) else None
 
@@ -117,21 +131,32 @@ class Table:
             return 2.5 + 2 * bool(self.named_times)
         return 4 * bool(self.named_times) + 2 * (self.clock is not None) + named + 0.5 * self.counts(0)
 
+    def _first_row_is_broken(self) -> bool:
+        """Whether the row above the numbers is itself one of data: it has the time before, or stands under the names."""
+        row, grid = self.start - 1, self.grid
+        if row < 0 or not (numeric := grid.numeric[row, self.columns]).any() or self._is_setting(row):
+            return False
+        above = grid.numbers[row, self.columns]
+        if self.clock is not None and numeric[self.clock]:
+            times = self.values[:2, self.clock]
+            texts = any((row, column) in grid.texts for column in self.columns.tolist())
+            return texts and bool(np.isclose(times[0] - above[self.clock], times[-1] - times[0], 0.05, 0))
+        return self._is_header(row - 1) and not numeric.all() and bool(np.any(above[numeric] % 1))
+
     def check(self) -> list[str]:
-        """Refuse a gap or a stray text among the numbers. Return notes on the rows around them that were left out."""
+        """Refuse a gap or a stray text among the numbers. Return notes on what was left out."""
         grid, columns = self.grid, self.columns
-        for row, index in np.argwhere(~grid.numeric[self.start : self.stop, columns])[:1].tolist():
-            text, place = grid.cell(self.start + row, columns[index]), grid.place(self.start + row, columns[index])
+        first, inside = self.start - self._first_row_is_broken(), grid.numeric[self.start : self.stop]
+        # Settings beside the data fill a few rows. A series that fills more must fill all.
+        filled = np.union1d(columns, np.flatnonzero(inside.sum(0) > max(12, len(inside) / 20)))
+        for row, index in np.argwhere(~grid.numeric[first : self.stop, filled])[:1].tolist():
+            text, place = grid.cell(first + row, filled[index]), grid.place(first + row, filled[index])
             raise InputError(f"There is {f'{text[:40]!r}, which is no number,' if text else 'a gap'} at {place}.")
-        for column in np.flatnonzero(
-            grid.numeric[self.start : self.stop].sum(0) > max(40, len(self.values) / 20)
-        ).tolist():
-            if column not in columns:
-                row = self.start + int(np.argmin(grid.numeric[self.start : self.stop, column]))
-                raise InputError(
-                    f"There is a gap at {grid.place(row, column)}: that series is shorter than the others."
-                )
-        notes = []
+        notes = [
+            f"The series at {grid.place(self.start, column)} holds text ({text[:20]!r}), and was not read."
+            for (row, column), text in grid.texts.items()
+            if row == self.start and re.search(r"\d", text) and (self.stop - 1, column) in grid.texts
+        ]
         for rows in (range(self.start - 1, -1, -1), range(self.stop, len(grid.lines))):
             partial = []
             for row in rows:
@@ -145,7 +170,7 @@ class Table:
                 notes.append(
                     f"{len(partial)} incomplete row(s) from {grid.place(min(partial), columns[0])} were left out."
                 )
-        if self.stop < len(grid.lines) and not notes:
+        if any((self.stop, column) in grid.texts for column in (0, *columns.tolist())):
             text = grid.cell(self.stop, 0)[:40]
             notes.append(f"What follows the numbers, from {grid.place(self.stop, 0)} ({text!r}), was not read.")
         return notes

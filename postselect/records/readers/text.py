@@ -42,7 +42,7 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     contents.settings = _settings(grid, table)
     contents.instrument = str(contents.settings.get("model", ""))
     announced = setting(contents.settings, units.LENGTH)
-    if isinstance(announced, float) and len(table.values) < announced and not contents.notes:
+    if isinstance(announced, float) and len(table.values) < announced and "incomplete" not in " ".join(contents.notes):
         raise InputError(
             f"The file is cut off at line {grid.lines[-1]}: it announces {announced:.0f} samples, and holds "
             f"{len(table.values)}."
@@ -103,7 +103,7 @@ def _add_series(contents: Contents, table: Table, options: ReadOptions) -> None:
                     f"The times from {place(0)} state no unit, and were taken as seconds. --dt SECONDS overrides them."
                 )
             contents.add("time", Signal.of(values, units=unit, coordinate=True, place=place))
-        elif index == table.clock or (index == 0 and len(table.columns) > 1 and table.counts(0)):
+        elif index == table.clock or (len(table.columns) > 1 and (name or not index) and table.counts(index)):
             if (jumps := np.flatnonzero(np.diff(values) != 1)).size:
                 raise InputError(
                     f"There is a gap after {place(jumps[0])}: the count goes from {values[jumps[0]]:.0f} to "
