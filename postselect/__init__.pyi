@@ -40,6 +40,7 @@ from .models.systems.lattice import Lattice as Lattice
 from .models.systems.oscillator import Oscillator as Oscillator
 from .models.systems.spin import LargeSpin as LargeSpin
 from .models.systems.spin import Spin as Spin
+from .paper.reproduction import reproduce as reproduce
 from .protocols.acquire import acquire as acquire
 from .protocols.calibrate import calibrate as calibrate
 from .protocols.database import log_result as log_result

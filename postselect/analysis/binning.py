@@ -48,14 +48,14 @@ def bin_ladder(most: float) -> list[int]:
 class Points:
     """The estimators and outcomes to bin: one site's in each shot, or with few shots those of every site."""
 
-    def __init__(self, residuals: Residuals, site: int) -> None:
+    def __init__(self, residuals: Residuals, site: int, shots: int | None = None) -> None:
         self._residuals, self.site = residuals, site
         self.name = residuals.data.name_of(residuals.setting)
         geometry = residuals.blocks.geometry
         self._pooled = len(residuals.shots) < LEAST_SHOTS
         back = geometry.separation(np.array(site), np.array(0))
         sites = geometry.separation(back, np.arange(geometry.sites)) if self._pooled else np.array([site])
-        chosen = np.ix_(residuals.shots, sites)
+        chosen = np.ix_(residuals.shots[:shots], sites)
         self.estimator, self.outcome = residuals.fit.held_out[chosen].ravel(), residuals.data.outcome[chosen].ravel()
 
     def noise_with(self, other: "Points") -> float:

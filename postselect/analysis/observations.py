@@ -48,7 +48,7 @@ class Observations:
         if "outcome" not in run:
             raise InputError("The run has no outcomes. Name their array with --outcome NAME.")
         sampling = Sampling.of(run)
-        outcome = run.outcome.values.astype(float)
+        outcome = run.outcome.values.astype(float, copy=False)
         angles, setting = settings_of(run)
         counts = np.bincount(setting)
         geometry, fewest = sampling.geometry, int(counts.min())
@@ -76,6 +76,11 @@ class Observations:
     def shots_of(self, setting: int) -> Array:
         return np.flatnonzero(self.setting == setting)
 
+    def shots_for(self, wanted: int) -> int:
+        """How many first shots hold `wanted` in all, with every setting's share among them."""
+        share = -(-wanted // len(self.angles))
+        return max(int(self.shots_of(setting)[:share][-1]) + 1 for setting in range(len(self.angles)))
+
     def name_of(self, setting: int) -> str:
         names = {quadrature_name(angle) for angle in np.unique(self.angles[setting])}
         return names.pop() if len(names) == 1 else f"pattern {setting + 1}"
@@ -94,8 +99,11 @@ def settings_of(run: xr.Dataset) -> tuple[Array, Array]:
     shots, sites, _ = schema.shape_of(run)
     if "angle" not in run:
         return np.full((1, sites), np.nan), np.zeros(shots, int)
-    stated = run.angle.values.astype(float).reshape(shots, -1)
-    _, first, setting = np.unique(stated.round(6), axis=0, return_index=True, return_inverse=True)
+    stated = run.angle.values.astype(float, copy=False).reshape(shots, -1)
+    if np.all(stated == stated[0]):
+        return np.broadcast_to(stated[:1], (1, sites)), np.zeros(shots, int)
+    axis = 0 if stated.shape[1] > 1 else None
+    _, first, setting = np.unique(stated.round(6), axis=axis, return_index=True, return_inverse=True)
     angles = stated[first]
     order = np.argsort([{"x": 0, "p": 1}.get(quadrature_name(row[0]), 2) for row in angles], kind="stable")
     return np.broadcast_to(angles[order], (len(order), sites)), np.argsort(order)[setting.ravel()]

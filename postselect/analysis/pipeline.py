@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -13,23 +13,27 @@ from postselect._typing import PathLike
 from postselect.analysis.cluster import Scheduler, passes_on
 from postselect.analysis.compression import kept_fit
 from postselect.analysis.estimates import Estimate
-from postselect.analysis.filters import auto, saved
+from postselect.analysis.filters import saved
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.comparison import Score, cost_of, rank
-from postselect.analysis.filters.fitting import Fit, Options
+from postselect.analysis.filters.fitting import Fit, Options, extended
 from postselect.analysis.filters.routes import check_method, fit_route
 from postselect.analysis.filters.stated import Stated
 from postselect.analysis.observations import Observations
 from postselect.analysis.result import Result, check_block
-from postselect.analysis.traces.result import TraceResult, analyze_trace
 from postselect.errors import InputError, PostselectWarning
 from postselect.models.systems import Model
 from postselect.records.readers import read
 from postselect.records.schema import check_run, steps_of
 from postselect.records.shaping import one_quadrature
 
+if TYPE_CHECKING:
+    from postselect.analysis.traces.result import TraceResult
+
 #: A station's own model is compared with the learned filter only up to this many sites in all shots.
 _MOST_COMPARED = 3_000_000
+#: More shots of each angle than these would improve a filter by less than their own error.
+_DESIGN_SHOTS = 100_000
 
 
 def analyze(
@@ -43,7 +47,7 @@ def analyze(
     block: int | None = None,
     gain: float | tuple[float, float] | None = None,
     scheduler: Scheduler = None,
-) -> Result | TraceResult:
+) -> "Result | TraceResult":
     """Learn the filter from a run, and postselect.
 
     A run with outcomes gives a `Result`. One without gives a `TraceResult`: its resonances, and how well its
@@ -73,6 +77,8 @@ def analyze(
     # The matrices are small, and BLAS threads would spend longer meeting than working.
     with threadpool_limits(1, user_api="blas"), passes_on(scheduler):
         if "outcome" not in run and block is None:
+            from postselect.analysis.traces.result import analyze_trace
+
             run = one_quadrature(run, None) if run.attrs.get("iq") else run
             result: Result | TraceResult = analyze_trace(run, method, given, _gain(gain))
         elif gain is not None:
@@ -80,11 +86,22 @@ def analyze(
         else:
             data = Observations.of(run)
             check_block(block, data.angles, len(data.outcome))
-            fits, reason = _fits(data, method, given, options)
-            fits += _reference(data, options) if given is None and method != "analytic" else []
-            result = Result(data, fits, reason, block)
+            result = _postselect(data, method, given, options, block)
     _note_cleaning(run, result, given)
     return result
+
+
+def _postselect(data: Observations, method: str, given: Filter | None, options: Options, block: int | None) -> Result:
+    """The filters of a long run are designed and compared on its first shots, and only the best reads the rest."""
+    first = data
+    if "record" in data.run and 2 * (count := data.shots_for(_DESIGN_SHOTS * len(data.angles))) < len(data.outcome):
+        first = Observations.of(data.run.isel(shot=slice(count)))
+    fits, reason = _fits(first, method, given, options)
+    fits += _reference(first, options) if given is None and method != "analytic" else []
+    comparison = rank({one.filter.method: cost_of(first, one) for one in fits})
+    if first is not data:
+        fits[0], reason = extended(fits[0], data), f"{reason} It was fitted to the first {count} shots."
+    return Result(data, fits, comparison, reason, block)
 
 
 def _gain(gain: float | tuple[float, float] | None) -> Estimate | None:
@@ -94,7 +111,7 @@ def _gain(gain: float | tuple[float, float] | None) -> Estimate | None:
     return Estimate(positive_number("gain", value), error and positive_number("The gain's error", error))
 
 
-def _note_cleaning(run: xr.Dataset, result: Result | TraceResult, given: Filter | None) -> None:
+def _note_cleaning(run: xr.Dataset, result: "Result | TraceResult", given: Filter | None) -> None:
     """A filter suits only records that were shaped as those of its design."""
     steps = [step for step in steps_of(run) if step["step"] in ("notch", "demodulate", "decimate")]
     if given is None and steps:
@@ -171,6 +188,8 @@ def _fits(data: Observations, method: str, given: Filter | None, options: Option
         kept = kept_fit(data.run)
         return [kept], kept.reason
     if method == "auto":
+        from postselect.analysis.filters import auto  # It loads every route, which a given filter does not need.
+
         return auto.candidates(data, options)
     return [fit_route(method, data, options)], f"The {method} filter was asked for."
 

@@ -70,7 +70,9 @@ class Residuals:
     def centred(self, values: Array) -> Array:
         """Less the mean of each site, or of all sites if the shots are few; scaled so that squares are unbiased."""
         axis, count = (0, len(values)) if len(values) >= LEAST_SHOTS else (None, values.size)
-        return (values - values.mean(axis)) * np.sqrt(count / (count - 1))
+        centred = values - values.mean(axis)
+        centred *= np.sqrt(count / (count - 1))
+        return centred
 
     @property
     def deviation(self) -> Array:
@@ -81,6 +83,8 @@ class Residuals:
         return self.own(self.data.outcome) - self.own(self.fit.held_out)
 
     def squares(self, values: Array) -> Array:
+        if self.blocks.whole_shots:
+            return np.einsum("si,si->s", values, values) / values.shape[1]
         return self.blocks.means(values**2)
 
     @cached_property
@@ -92,7 +96,7 @@ class Residuals:
         else:
             chance = mean_of(self.blocks.means(deviation * estimator)).error
         together = np.vdot(deviation, estimator) / deviation.size > _LEAST_SIGNIFICANCE * chance
-        return bool(together and np.mean(self.held_out**2) < np.mean(deviation**2))
+        return bool(together and self.squares(self.held_out).mean() < self.squares(deviation).mean())
 
     def learning(self, statistic: Statistic) -> Array:
         """What the filter's own noise adds to held-out shots: about as much as it takes from its training shots."""

@@ -16,7 +16,7 @@ from postselect.analysis.compression import KeptFit
 from postselect.analysis.covariances import chosen_sites, covariance_of
 from postselect.analysis.estimates import Estimate
 from postselect.analysis.filters.base import Filter
-from postselect.analysis.filters.comparison import Score, cost_of, rank
+from postselect.analysis.filters.comparison import Score
 from postselect.analysis.filters.fitting import Fit
 from postselect.analysis.memory import memory_time
 from postselect.analysis.observations import Observations
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from postselect.analysis.display.content import Content
     from postselect.analysis.filters.export import Export
 
+_MOST_IN_A_CURVE = 200_000
 _NEEDS_ALL = f"needs three final quadratures (--measure all) and {LEAST_SHOTS} shots of each."
 
 
@@ -61,7 +62,9 @@ class Result(Presentable):
         warnings: Reasons to doubt the numbers.
     """
 
-    def __init__(self, data: Observations, fits: list[Fit], reason: str, block: int | None) -> None:
+    def __init__(
+        self, data: Observations, fits: list[Fit], comparison: list[Score], reason: str, block: int | None
+    ) -> None:
         self._data, self._fit, self._block = data, fits[0], block
         self._filters = {one.filter.method: one.filter for one in fits}
         self._settings = [Residuals(data, self._fit, setting) for setting in range(len(data.angles))]
@@ -70,7 +73,7 @@ class Result(Presentable):
         self.shots: int = len(data.outcome)
         self.filter: Filter = self._fit.filter
         self.reason = reason
-        self.comparison: list[Score] = rank({one.filter.method: cost_of(data, one) for one in fits})
+        self.comparison: list[Score] = comparison
         self.quadratures: dict[str, Variances] = {}
         self.warnings: list[str] = [*run_warnings(data.run), *self._fit.warnings]
         for residuals in self._settings:
@@ -180,8 +183,8 @@ class Result(Presentable):
 
     @cached_property
     def convergence(self) -> xr.Dataset:
-        """The `variance` from `binned` and its `error`, against the number of `bins`."""
-        points = Points(self._settings[0], 0)
+        """The `variance` from `binned` and its `error`, against the number of `bins`; of up to 200,000 shots."""
+        points = Points(self._settings[0], 0, _MOST_IN_A_CURVE)
         ladder = bin_ladder(len(points.outcome) / 5)
         found = [Binning(points, bins).variance for bins in ladder]
         columns = {"variance": [one.value for one in found], "error": [one.error for one in found]}

@@ -12,13 +12,14 @@ import click
 
 from postselect._text import printable
 from postselect.cli.analyze import analyze, convert, design
+from postselect.cli.reproduce import reproduce
 from postselect.cli.run import run
 from postselect.cli.station import calibrate, serve, sweep, template
 from postselect.errors import InputError, InstrumentError
 
 
 @click.group(
-    commands=[run, analyze, design, convert, calibrate, sweep, serve, template],
+    commands=[run, analyze, design, convert, calibrate, sweep, serve, template, reproduce],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="postselect")

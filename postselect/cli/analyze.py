@@ -80,12 +80,13 @@ def _analyze(
     saved: Path | None = None,
     **choices: Any,
 ) -> None:
-    from postselect.analysis.filters.export import check_bits, check_ending
     from postselect.models.systems import from_description
     from postselect.records.schema import json_attr
 
     output.check_outputs([path, report, export], [*_inputs(choices), saved], overwrite=overwrite)
     if export is not None:
+        from postselect.analysis.filters.export import check_bits, check_ending
+
         check_ending(export)
         bits = check_bits(16 if bits is None else bits)
     elif bits is not None:

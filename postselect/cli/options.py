@@ -7,14 +7,14 @@ from typing import Any
 
 import click
 
-Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 FILE = click.Path(path_type=Path, readable=False)
 MEASURE = click.Choice(["x", "p", "all"], case_sensitive=False)
 
 
 def together(*decorators: Decorator) -> Decorator:
-    def apply(function: Callable[..., None]) -> Callable[..., None]:
+    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function

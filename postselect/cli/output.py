@@ -55,12 +55,16 @@ def show(
         written = written | {"log": database}
     files = {what: str(path) for what, path in written.items() if path is not None}
     if as_json:
-        click.echo(json.dumps(_without_nan(summary | extra | {"files": files}), allow_nan=False))
+        print_json(summary | extra | {"files": files})
     else:
         click.echo(str(result))
         for what, path in files.items():
             click.echo(printable(f"Wrote the {what} to {path}"))
     warn(summary["warnings"])
+
+
+def print_json(content: dict[str, Any]) -> None:
+    click.echo(json.dumps(_without_nan(content), allow_nan=False))
 
 
 def warn(notes: Iterable[str]) -> None:

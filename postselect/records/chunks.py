@@ -45,8 +45,10 @@ def chunk_rows(run: xr.Dataset, shots: int | None = None) -> list[slice]:
 def load_chunk(records: xr.Variable, first_shot: int) -> Array:
     # The caller is already one of several threads or workers.
     chunk = (records if records.chunks is None else records.compute(scheduler="synchronous")).values
-    require_finite("record", chunk, first_shot=first_shot)
-    return chunk.astype(np.result_type(chunk.dtype, np.float32), copy=False)
+    chunk = chunk.astype(np.result_type(chunk.dtype, np.float32), copy=False)
+    if not np.isfinite(np.vdot(chunk, chunk)):  # Far quicker than looking at each sample.
+        require_finite("record", chunk, first_shot=first_shot)
+    return chunk
 
 
 def first_records(run: xr.Dataset, samples: int, *, least: int = 1) -> Array:

@@ -1,5 +1,6 @@
 """Results as HTML. The templates escape everything, so text from files stays text."""
 
+from collections.abc import Sequence
 from importlib import metadata
 
 import jinja2
@@ -20,9 +21,9 @@ def fragment(content: Content) -> str:
     return _TEMPLATES.get_template("numbers.html").render(content=content)
 
 
-def page(content: Content) -> str:
-    """The whole report, which loads nothing from elsewhere."""
+def page(content: Content, pictures: Sequence[tuple[str, str, str]] = ()) -> str:
+    """The whole report, which loads nothing from elsewhere. `pictures` are titles, captions and base64 PNGs."""
     from postselect.analysis.display.figures import as_png
 
     template = _TEMPLATES.get_template("report.html")
-    return template.render(content=content, png=as_png, version=metadata.version("postselect"))
+    return template.render(content=content, png=as_png, pictures=pictures, version=metadata.version("postselect"))

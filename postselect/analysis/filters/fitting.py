@@ -1,7 +1,7 @@
 """What a route to a filter takes and gives, and the cross-fitting that the routes share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -74,6 +74,12 @@ def _cross_estimates(
     return plain, crossed
 
 
+def extended(fit: Fit, data: Observations) -> Fit:
+    """The fit to a run's first shots, with its filter applied to the rest."""
+    later = fit.filter.apply(data.run.isel(shot=slice(len(fit.held_out), None))).values
+    return replace(fit, held_out=np.concatenate([fit.held_out, later]))
+
+
 def fit_scale(data: Observations, shape: Filter) -> tuple[Fit, Array]:
     """Keep a filter's shape, and cross-fit the one slope and the intercepts that a detector leaves open.
 
@@ -104,12 +110,15 @@ def fit_scale(data: Observations, shape: Filter) -> tuple[Fit, Array]:
             slope, intercept, _ = _line(total - own)
             x[part] = slope * x[part] + intercept + centre[1]
         held_out[shots] = x
-    return Fit(shape._rescaled(slopes, intercepts), held_out, raw, data.folds), np.array(found)
+    # The first shots are enough to show what fitting a line costs.
+    in_sample = raw[: data.shots_for(max(1000, 500_000 // raw.shape[1]) * len(data.angles))].copy()
+    return Fit(shape._rescaled(slopes, intercepts), held_out, in_sample, data.folds), np.array(found)
 
 
 def _sums(x: Array, y: Array, pooled: bool) -> Array:
     """Count, Σx, Σy, Σx², Σxy and Σy² of each site, or of all sites together."""
-    sums = np.array([one.sum(0) for one in (np.ones_like(x), x, y, x * x, x * y, y * y)])
+    products = (np.einsum("ij,ij->j", *pair) for pair in ((x, x), (x, y), (y, y)))
+    sums = np.array([np.full(x.shape[1], len(x)), x.sum(0), y.sum(0), *products])
     return sums.sum(1, keepdims=True) if pooled else sums
 
 

@@ -10,6 +10,7 @@ import itertools
 import numpy as np
 import scipy.fft
 
+from postselect._resources import usable_cores
 from postselect._typing import Array
 from postselect.analysis.filters.poles import find_poles, pole_functions
 from postselect.analysis.filters.time_basis import octave_basis
@@ -35,7 +36,7 @@ def lattice_basis(data: Observations) -> tuple[Array, Array, float]:
         raise InputError("record is the same in every shot: it holds no signal and no noise.")
     rows = pilot.reshape(-1, data.samples)
     rich = octave_basis(rows[:: max(1, len(rows) // 4000)], 80)
-    features = pilot @ rich
+    features = (rows @ rich).astype(np.float32).reshape(*pilot.shape[:2], -1)
     found = [np.empty((0, 2))]
     for setting in range(min(2, len(data.angles))):
         shots = np.flatnonzero(data.setting[: len(pilot)] == setting)
@@ -48,7 +49,7 @@ def to_modes(values: Array, geometry: Geometry) -> tuple[Array, Array]:
     """Real amplitudes (shot, mode, ...) of standing waves, and each mode's Σ cos q."""
     grid, axes = values.reshape(len(values), *geometry.shape, -1), range(1, len(geometry.shape) + 1)
     if geometry.periodic:
-        waves = scipy.fft.fftn(grid, axes=axes, norm="ortho")
+        waves = scipy.fft.fftn(grid, axes=axes, norm="ortho", workers=usable_cores())
         modes = waves.real + waves.imag
     else:
         modes = scipy.fft.dstn(grid, type=1, axes=axes, norm="ortho")
@@ -70,7 +71,9 @@ def _band_poles(features: Array, outcome: Array, geometry: Geometry, basis: Arra
     if many and not geometry.periodic:
         overlaps = np.einsum("si,sik->ik", outcome, features)
         features = features * np.sign(overlaps @ np.linalg.svd(overlaps, full_matrices=False)[2][0])[:, None]
-    modes, cosines = to_modes(np.concatenate([features, outcome[..., None] / (outcome.std() or 1)], axis=2), geometry)
+    modes, cosines = to_modes(
+        np.concatenate([features, outcome[..., None] / (outcome.std() or 1)], 2, dtype=np.float32), geometry
+    )
     order, least = np.argsort(-cosines, kind="stable"), -(-_LEAST_ROWS // shots)
     edges = [0]
     for edge in np.rint(np.multiply(_BAND_EDGES[1:-1], sites)).astype(int):
@@ -78,7 +81,7 @@ def _band_poles(features: Array, outcome: Array, geometry: Geometry, basis: Arra
             edges.append(edge)
     found = []
     for start, stop in itertools.pairwise([*edges, sites]):
-        rows = modes[:, order[start:stop]].reshape(-1, components + 1)
+        rows = modes[:, order[start:stop]].reshape(-1, components + 1).astype(float)
         if rows[:, -1].any():
             found.append(find_poles(rows.T @ rows / len(rows), len(rows), basis, most=2))
     return found

@@ -121,16 +121,19 @@ def project(record: Array, basis: Array, level: float) -> Array:
     """Project the end of each record, less `level`, on a basis: (shot, site, time) to (shot, site, component)."""
     shots, sites, length = record.shape
     length = min(length, len(basis))
-    centred = (record[..., -length:] - record.dtype.type(level)).reshape(-1, length)
-    if sites == 1:
-        centred = centred.astype(float, copy=False)
-    return (centred @ basis[-length:].astype(centred.dtype, copy=False)).reshape(shots, sites, -1)
+    rows, basis = record[..., -length:].reshape(-1, length), basis[-length:]
+    if sites == 1 and basis.shape[1] > 3:  # These go into sums that are inverted.
+        rows = rows.astype(float, copy=False)
+    if abs(level) > np.ptp(rows[0]):
+        rows, level = rows - rows.dtype.type(level), 0.0
+    projections = rows @ basis.astype(rows.dtype, copy=False)
+    projections -= (level * basis.sum(0)).astype(rows.dtype)
+    return (projections.astype(float, copy=False) if sites == 1 else projections).reshape(shots, sites, -1)
 
 
 def training_features(data: Observations, basis: Array, level: float, shots: int) -> Array:
     """The projections of at least the first `shots` records, and of enough that every setting has its share."""
-    share = -(-shots // len(data.angles))
-    shots = max(int(data.shots_of(setting)[:share][-1]) + 1 for setting in range(len(data.angles)))
+    shots = data.shots_for(shots)
     features = np.empty((shots, data.sampling.geometry.sites, basis.shape[1]), np.float32)
     for rows, found in map_chunks(data.run, partial(project, basis=basis, level=level), shots=shots):
         features[rows] = found

@@ -24,6 +24,8 @@ from postselect.models.systems.lattice import Lattice
 from postselect.records.chunks import first_records
 
 _PILOT_SAMPLES = 20_000_000
+#: One site with many short shots gains little from more than these.
+_PILOT_SHOTS = 30_000
 _BANDS = 9
 
 
@@ -32,7 +34,7 @@ def fit(data: Observations, options: Options) -> Fit:
     geometry = data.sampling.geometry
     if geometry.sites > 1 and not geometry.periodic:
         raise InputError(f"The record filter takes one site or a uniform ring or torus, and this is {geometry}.")
-    records = first_records(data.run, _PILOT_SAMPLES)
+    records = first_records(data.run, min(_PILOT_SAMPLES, _PILOT_SHOTS * data.samples * geometry.sites))
     shapes, misfit = (_one_site if geometry.sites == 1 else _lattice)(records, data, angles)
     # The two shapes differ in the sign of h0, which only matters between x and p.
     oblique = np.abs(np.sin(2 * angles)).max() > 1e-6

@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.signal
 
 from postselect._typing import Array
 
@@ -45,8 +44,10 @@ def _damped_carriers(pilot: Array) -> Array:
     A narrow line spreads over many cosines, so a few of those alone would miss a part of it.
     """
     length = pilot.shape[1]
-    frequency, power = scipy.signal.periodogram(pilot - pilot.mean(0), window="hann", nfft=2 * length)
-    peaks, found = scipy.signal.find_peaks(np.log(power.mean(0) + np.finfo(float).tiny), prominence=0)
+    from scipy import signal  # It is slow to load, and only long records need it.
+
+    frequency, power = signal.periodogram(pilot - pilot.mean(0), window="hann", nfft=2 * length)
+    peaks, found = signal.find_peaks(np.log(power.mean(0) + np.finfo(float).tiny), prominence=0)
     lag = np.arange(length)[::-1, None]
     envelopes = np.exp(-lag * np.append(0, 2.0 ** np.arange(int(np.log2(length)) - 2) / length))
     envelopes /= np.linalg.norm(envelopes, axis=0)

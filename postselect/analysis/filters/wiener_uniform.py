@@ -15,8 +15,8 @@ from postselect.analysis.filters.uniform import UniformFilter
 from postselect.analysis.observations import Observations
 from postselect.records.geometry import Geometry
 
-#: More sites than this would improve the filter by less than 1e-4 of the variance.
-_TRAINING_SITES = 2_500_000
+#: More sites than this would improve the filter by a few parts in 10,000 of the variance.
+_TRAINING_SITES = 800_000
 _MOST_PAIRS, _MOST_FEATURES = 250, 2000
 
 
@@ -112,6 +112,13 @@ class _Stencil:
         """Σ column k at a site times column l at the site one lag on, shaped (lag, k, l)."""
         shape, size = self.geometry.shape, columns.shape[2]
         axes = range(-len(shape), 0)
+        if len(columns) >= size:  # Then one matrix for each momentum takes no more room than the columns.
+            waves = scipy.fft.rfftn(
+                columns.reshape(-1, *shape, size), axes=range(1, len(shape) + 1), workers=usable_cores()
+            )
+            waves = np.moveaxis(waves, 0, -2).astype(complex, order="C")
+            in_space = scipy.fft.irfftn(waves.mT.conj() @ waves, shape, axes=range(len(shape)))
+            return in_space.reshape(-1, size, size)[self._lags]
         momenta = scipy.fft.rfftn(
             np.moveaxis(columns, 2, 0).reshape(size, -1, *shape).astype(float, order="C"), axes=axes
         )

@@ -115,7 +115,7 @@ class Table:
         """The column of times."""
         if self.named_times:
             return self.named_times[0]
-        # QCoDeS exports a list with no names: the slow setpoints, the fast one, and the value.
+        # QCoDeS exports a list with no names: slow setpoints, the fast one, the value.
         if len(self.columns) > 2 and np.ptp(self.values[:2, 0]) == 0 and folded(self.values[:, -2], self.values[:, -1]):
             return len(self.columns) - 2
         first = int(self.counts(0))
@@ -132,7 +132,7 @@ class Table:
         return 4 * bool(self.named_times) + 2 * (self.clock is not None) + named + 0.5 * self.counts(0)
 
     def _first_row_is_broken(self) -> bool:
-        """Whether the row above the numbers is itself one of data: it has the time before, or stands under the names."""
+        """Whether the row above the numbers holds data too: it has the time before, or stands under the names."""
         row, grid = self.start - 1, self.grid
         if row < 0 or not (numeric := grid.numeric[row, self.columns]).any() or self._is_setting(row):
             return False

@@ -1,0 +1,1 @@
+"""The paper's figures, each a short program on the public API."""
