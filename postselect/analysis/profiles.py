@@ -54,30 +54,33 @@ def _products(blocks: Blocks, values: Array) -> Array:
     return sums / pairs
 
 
-def correlation_length(profile: Sample, order: float) -> Estimate | None:
+def correlation_length(profile: Sample, order: float, period: float = math.inf) -> Estimate | None:
     """Fit A K(r/ξ) / r^order, with K the Bessel function of that order; None if too little stands out of the noise.
 
-    That form holds only far out. The fit therefore starts one step beyond the first distance from which it
-    describes the data, and the change from the fit before it joins the error.
+    That form holds only far out, so the next order is fitted beside it. The fit starts twice as far out as
+    it needs to for describing the data, and the change that this makes joins the error. On a ring of
+    `period` sites, the long way round counts too.
     """
     pulls = profile.value[1:] / profile.error[1:] * np.sign(profile.value[1:2])
     last = int(np.argmax(np.append(pulls, 0) < 3))
-    reach, fits, good = min(len(pulls), last + 1 + last // 4), [], None
-    for first in np.unique(np.geomspace(1, max(1, last - 2), 12).astype(int)) if last >= 3 else ():
-        distances = np.unique(np.geomspace(first, reach, min(8, len(profile.rows) // 8)).round().astype(int))
-        found, misfit = _fit_bessel(distances, profile, order) if len(distances) >= 3 else (None, math.inf)
-        if found is None:
-            continue
-        fits.append(found)
-        if good:
-            break
-        good = misfit < scipy.special.chdtri(len(distances) - 2, 1e-3)
-    if not good or len(fits) < 2:
-        return None
-    return Estimate(fits[-1].value, math.hypot(fits[-1].error, fits[-1].value - fits[-2].value))
+    reach, count = min(len(pulls), 2 * last + 4), min(14, len(profile.rows) // 8)
+
+    def fit_from(first: int) -> tuple[Estimate | None, bool]:
+        distances = np.unique(np.geomspace(first, max(first, reach), count).round().astype(int))
+        found, misfit = _fit_bessel(distances, profile, order, period) if len(distances) >= 4 else (None, math.inf)
+        return found, found is not None and misfit < scipy.special.chdtri(len(distances) - 3, 1e-2)
+
+    for first in np.unique(np.geomspace(1, max(1, last - 2), 12).astype(int)).tolist() if last >= 3 else ():
+        near, good = fit_from(first)
+        if near and good:
+            if (far := fit_from(2 * first + 1)[0]) is None:
+                return None
+            error = math.hypot(far.error, far.value - near.value)
+            return Estimate(far.value, error) if error < far.value / 4 else None
+    return None
 
 
-def _fit_bessel(distances: Array, profile: Sample, order: float) -> tuple[Estimate | None, float]:
+def _fit_bessel(distances: Array, profile: Sample, order: float, period: float) -> tuple[Estimate | None, float]:
     count, size = len(profile.rows), len(distances)
     covariance = np.cov(profile.rows[:, distances].T) / (count - size - 2)
     covariance += np.diag(np.maximum(profile.error[distances] ** 2 - covariance.diagonal(), 0))
@@ -85,14 +88,19 @@ def _fit_bessel(distances: Array, profile: Sample, order: float) -> tuple[Estima
     target = whiten @ profile.value[distances]
 
     def misfit(log_length: float) -> float:
-        scaled = distances / math.exp(log_length)
-        shape = whiten @ (scipy.special.kve(order, scaled) * np.exp(scaled[0] - scaled) / distances**order)
-        return float(target @ target - (shape @ target) ** 2 / (shape @ shape))
+        ways, orders = (
+            np.array([distances, period - distances][: 1 + math.isfinite(period)]),
+            order + np.arange(2)[:, None, None],
+        )
+        scaled = ways / math.exp(log_length)
+        shapes = (scipy.special.kve(orders, scaled) * np.exp(scaled[0, 0] - scaled) / ways**orders).sum(1)
+        explained = target @ np.linalg.qr(whiten @ shapes.T)[0]
+        return float(target @ target - explained @ explained)
 
     bounds = (math.log(0.1), math.log(10 * distances[-1]))
     best = scipy.optimize.minimize_scalar(misfit, bounds=bounds, method="bounded")
     curvature = (misfit(best.x + 0.01) + misfit(best.x - 0.01) - 2 * best.fun) / 2e-4
-    if not (curvature > 4 and bounds[0] + 0.01 < best.x < bounds[1] - 0.01):
+    if not (curvature > 9 and bounds[0] + 0.01 < best.x < bounds[1] - 0.01):
         return None, math.inf
     return Estimate(math.exp(best.x), math.exp(best.x) / math.sqrt(curvature)), best.fun
 

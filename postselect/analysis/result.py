@@ -146,7 +146,9 @@ class Result(Presentable):
         power = {"x": 1, "p": -1}.get(self._data.name_of(residuals.setting))
         if power is None or not residuals.predicts:
             return None
-        return profiles.correlation_length(self._profile(quadrature, "conditional"), (axes + power) / 2)
+        geometry = self._data.sampling.geometry
+        period = geometry.sites if geometry.periodic and axes == 1 else np.inf
+        return profiles.correlation_length(self._profile(quadrature, "conditional"), (axes + power) / 2, period)
 
     def separations(self, quadrature: str | None = None) -> xr.Dataset:
         """The paper's check for single samples, against the `separation` of the regions that are averaged.

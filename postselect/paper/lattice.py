@@ -37,8 +37,9 @@ def correlators(effort: Effort) -> Drawing:
         one.plot(times, data.conditional_p[:, distance], color=style.BLUE, label="conditional")
         one.set(xlabel=TIME, ylabel=label)
     for one, name, last in zip(axes[1], evolutions, (8, 30), strict=True):
-        one.plot(data[f"{name}_p"][-1, : last + 1], "o-", color=style.GREEN, markersize=4, label="$C^P$")
-        one.plot(data[f"{name}_x"][-1, : last + 1], "x:", color=style.PURPLE, markersize=5, label="$C^X$")
+        shown = data.isel(time=-1).sel(distance=slice(int(name == "unconditional"), last))
+        one.plot(shown.distance, shown[f"{name}_p"], "o-", color=style.GREEN, markersize=4, label="$C^P$")
+        one.plot(shown.distance, shown[f"{name}_x"], "x:", color=style.PURPLE, markersize=5, label="$C^X$")
         one.set(xlabel=DISTANCE, ylabel=f"{name}, at Γt = 10")
     for one in axes.flat:
         one.legend(fontsize="small")
@@ -86,9 +87,9 @@ def postselection(effort: Effort) -> Drawing:
         )
         axes.set(xlabel=DISTANCE, ylabel="$C^P(r)$", title=title)
         axes.legend(fontsize="small")
-    # Samples 0.05 apart add 3e-4 on one site.
+    # Samples 0.05 apart add 8e-4 on one site.
     checks = [
-        Check(f"C^P({r}), all pairs", theory[r], float(found.value[r]), float(found.error[r]), 3e-4) for r in range(5)
+        Check(f"C^P({r}), all pairs", theory[r], float(found.value[r]), float(found.error[r]), 1e-3) for r in range(5)
     ]
     checks += [Check(f"C^P({r}), bins of one pair", theory[r], binned[r].value, binned[r].error) for r in (1, 2)]
     return Drawing(

@@ -27,6 +27,7 @@ def filters(effort: Effort) -> Drawing:
         mesh = axes.pcolormesh(
             near, data.lag, data[name], cmap="RdBu_r", norm=colors.AsinhNorm(top / 8, -top, top), rasterized=True
         )
+        axes.set_xticks(near[::4])
         axes.set(xlabel=DISTANCE, ylabel="lag T (1/Γ)", title=f"({'a' if axes is left else 'b'}) {name}, $J_0 = 3Γ$")
     figure.colorbar(mesh, ax=[left, middle], label="$K_p(r, T)$", ticks=[-0.1, -0.03, 0, 0.03, 0.1], format="%g")
     misfit = float(np.linalg.norm(learned - exact) / np.linalg.norm(exact))

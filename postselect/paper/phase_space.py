@@ -35,7 +35,7 @@ def husimi(effort: Effort) -> Drawing:
     data = xr.Dataset(
         {"measured": measured.husimi(grid, grid).isel(shot=0, drop=True), "turned": turned.husimi(grid, grid)}
     )
-    figure, axes = panels(2, 3, (3.3, 3.1), sharex=True, sharey=True)
+    figure, axes = panels(2, 3, (3.3, 3.25), sharex=True, sharey=True)
     for row, name, title in zip(axes, data, ("measurement alone, Γt", "rotation alone, $h_0 t$"), strict=True):
         for one, time in zip(row, times, strict=True):
             mesh = _show(one, data[name].sel(time=time), cmap="Blues", vmin=0)
@@ -74,7 +74,7 @@ def trajectories(effort: Effort) -> Drawing:
         ps.Oscillator(), shots=3, duration=10, seed=effort.seed, keep=["means", "covariances"], times=[10]
     )
     data = xr.Dataset({"husimi": last.husimi(grid, grid).isel(time=0, drop=True), "centre": made.means})
-    figure, axes = panels(1, 3, (3.5, 3.3), sharey=True)
+    figure, axes = panels(1, 3, (3.5, 3.6), sharey=True)
     checks = []
     for shot, one in enumerate(axes):
         own = data.husimi.isel(shot=shot)
