@@ -1,8 +1,11 @@
 import re
+import runpy
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+
+import postselect as ps
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -17,6 +20,19 @@ def test_the_examples_run_and_print_numbers(page, tmp_path, monkeypatch, capsys)
     exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {})
     pyplot.close("all")
     assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("name", ["simulated_station", "real_trace", "offline_design"])
+def test_the_example_programs_run(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [name])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert "±" in capsys.readouterr().out
+
+
+def test_the_reference_lists_every_public_name():
+    text = PAGES["reference.md"].read_text("utf-8")
+    assert [name for name in ps.__all__ if f"`{name}`" not in text] == []
 
 
 def test_every_link_leads_somewhere():

@@ -77,10 +77,10 @@ def test_a_window_selects_shots(ring, profile):
 
 
 def test_the_correlation_length_and_the_memory_time():
-    result = ps.analyze(simulate(ps.Lattice(sites=64, j0=2.1), 5000, duration=16, dt=0.25))
+    result = ps.analyze(simulate(ps.Lattice(sites=96, j0=2.03), 6000, duration=30, dt=0.5))
     length, memory = result.correlation_length(), result.memory_time
-    assert within(length, 1 / np.arccosh(1.05), 3)
-    assert within(memory, ps.theory.memory_time(0.1), 3)
+    assert within(length, 1 / np.arccosh(1.015), 3)
+    assert within(memory, ps.theory.memory_time(0.03), 3)
     assert max(length.error / length.value, memory.error / memory.value) < 0.15
 
 

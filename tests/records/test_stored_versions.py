@@ -1,0 +1,52 @@
+"""Files that a release stored. They are never written anew, and every later release must read them alike."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import postselect as ps
+
+FIRST = Path(__file__).parents[1] / "stored" / "version-1"
+
+
+def test_a_run_with_its_calibration():
+    run = ps.read(FIRST / "run.nc")
+    assert run.record.shape == (200, 1, 24)
+    assert (float(run.record.sum()), float(run.outcome.sum())) == pytest.approx((13.8946, 65.2594), rel=1e-4)
+    assert ps.analyze(run).quadratures["x"].readout_noise.value == pytest.approx(0.40509, rel=1e-5)
+
+
+def test_a_run_of_estimates():
+    assert ps.analyze(FIRST / "estimates.nc").conditional_variance.value == pytest.approx(0.416389, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("form", "shape", "dt", "size", "expected"),
+    [
+        ("local", (1, 1, 24), 1e-6, 0.01, -0.658098),
+        ("uniform", (1, 6, 8), 0.25, 1, 0.490873),
+        ("network", (1, 1, 8), 0.25, 1, -0.060488),
+        ("replay", (1, 1, 8), 0.25, 1, -0.128068),
+    ],
+)
+def test_a_filter_of_each_form(form, shape, dt, size, expected):
+    run = ps.make_run(size * np.sin(np.arange(np.prod(shape))).reshape(shape), dt=dt)
+    assert ps.load_filter(FIRST / f"{form}.nc").apply(run)[0, 0] == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_result():
+    with xr.open_dataset(FIRST / "result.nc") as result:
+        assert json.loads(result.summary)["conditional_variance"]["value"] == pytest.approx(0.504516, rel=1e-5)
+        assert result.estimator.shape == (200, 1)
+
+
+@pytest.mark.parametrize(("name", "reader"), [("run", ps.read), ("local", ps.load_filter)])
+def test_a_newer_version_is_refused(name, reader, tmp_path):
+    xr.load_dataset(FIRST / f"{name}.nc").assign_attrs(format_version=2).to_netcdf(
+        tmp_path / "new.nc", engine="h5netcdf"
+    )
+    with pytest.raises(ps.InputError, match=r"format version 2.*Upgrade postselect"):
+        reader(tmp_path / "new.nc")
