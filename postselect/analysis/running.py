@@ -78,8 +78,9 @@ class RunningEstimate:
         shots = self.design_shots
         while shots <= len(self._squares) and (found := self._parts(shots)):
             _, scatter, floor = found
-            if math.hypot(scatter, floor) <= _MARGIN * error or floor >= _MARGIN * error >= scatter / 0.5:
+            # Below half the floor, more shots no longer help.
+            wanted = (_MARGIN * error) ** 2 - floor**2 if floor < _MARGIN * error else floor**2 / 4
+            if scatter**2 <= wanted:
                 break
-            wanted = max((_MARGIN * error) ** 2 - floor**2, (0.5 * _MARGIN * error) ** 2 * (floor >= _MARGIN * error))
             shots = math.ceil(shots * np.clip(scatter**2 / wanted, 1.02, 4))
         return shots

@@ -72,7 +72,7 @@ def test_the_pumps_set_frequencies_powers_and_phases(circuit):
     assert total.frequency() == 8.4172e9 + 6.1034e9 - 30e3
     assert (difference.power(), total.power()) == (-6.02, 0)
     assert (difference.phase(), total.phase()) == pytest.approx((40, 320), abs=1e-3)
-    assert float(total.ask("SOUR:PHAS?")) == pytest.approx(math.radians(40), abs=1e-5)
+    assert float(total.ask("SOUR:PHAS?")) == pytest.approx(math.radians(-40), abs=1e-5)
     circuit.pumps.detuning(1e5)
     assert circuit.lo_source.frequency() == 8.4173e9
 

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-import qcodes
+import qcodes.station
 
 import postselect as ps
 from postselect.models.systems import SYSTEMS, from_description
@@ -31,7 +31,7 @@ def test_a_seed_gives_the_same_shots_whatever_the_batches_threads_and_what_is_ke
         digitizer.duration(0.3)
         digitizer.seed(5)
         digitizer.batch_size = lambda: 433
-        assert ps.acquire(qcodes.Station(digitizer, default=False), shots=1100).equals(whole)
+        assert ps.acquire(qcodes.station.Station(digitizer, default=False), shots=1100).equals(whole)
     finally:
         digitizer.close()
     if model is not QUBIT:

@@ -1,5 +1,6 @@
 import pytest
-import qcodes
+import qcodes.instrument
+import qcodes.station
 
 import postselect as ps
 
@@ -14,13 +15,13 @@ instruments:
 
 def test_a_station_is_a_qcodes_station_that_closes_its_instruments():
     with ps.open_station("oscillator") as station, ps.open_station("oscillator", settings={"h0": 3}) as second:
-        assert isinstance(station, qcodes.Station)
+        assert isinstance(station, qcodes.station.Station)
         digitizer = station.digitizer
         assert (digitizer.system.h0(), second.digitizer.system.h0()) == (1, 3)
         for parameter in (digitizer.dt, *digitizer.system.parameters.values()):
             assert parameter.label != parameter.name
             assert parameter.vals is not None
-    assert not qcodes.Instrument.is_valid(digitizer)
+    assert not qcodes.instrument.Instrument.is_valid(digitizer)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -44,4 +45,4 @@ def test_a_bad_file_is_refused_and_leaves_no_instrument(tmp_path, text, cause):
     (tmp_path / "mine.yaml").write_text(text, encoding="utf-8")
     with pytest.raises(ps.InputError, match=cause):
         ps.open_station(tmp_path / "mine.yaml")
-    assert not qcodes.Instrument.exist("scope")
+    assert not qcodes.instrument.Instrument.exist("scope")

@@ -21,10 +21,9 @@ def run_from(contents: Contents, options: ReadOptions) -> xr.Dataset:
     times = clocks.time_arrays(contents)
     names, paired = _record_names(contents, options, {outcome, angle, trigger, *times})
     final = None if outcome is None else contents.arrays[outcome].values()[0]
-    final = (
-        final if final is None or final.ndim < 2 or max(final.shape) < final.size or len(names) > 1 else final.ravel()
-    )
-    count = options.outcome_count if final is None else len(np.atleast_1d(final))
+    count = options.outcome_count
+    if final is not None:
+        count = final.size if final.size in (1, *final.shape) else len(final)
     lengths = {size - edges for name in times for edges in (0, 1) for size in [contents.arrays[name].size]}
     parts = [_arranged(name, contents, options, lengths, count) for name in names]
     _require_alike(contents, names, parts)

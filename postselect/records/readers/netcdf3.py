@@ -1,12 +1,13 @@
 """The classic netCDF format, whatever the file's name ends in."""
 
-import warnings
+import io
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.records.readers import labelled
 from postselect.records.readers.contents import Contents, stated_interval
@@ -22,9 +23,9 @@ def recognises(head: bytes) -> bool:
 def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     import scipy.io
 
-    # Mapped, so that a header which claims too much allocates nothing. SciPy warns if the map outlives the file.
-    stack.enter_context(warnings.catch_warnings(action="ignore", category=RuntimeWarning))
-    file = stack.enter_context(scipy.io.netcdf_file(path, mmap=True))
+    require_memory(3 * path.stat().st_size, "Reading this file", "Convert it to netCDF4.")
+    # From memory, so that a header which claims too much allocates nothing.
+    file = stack.enter_context(scipy.io.netcdf_file(io.BytesIO(path.read_bytes())))
     contents, attrs = Contents(), {name: one._attributes for name, one in file.variables.items()}
     for name, one in file.variables.items():
 
