@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """A signal to stop takes effect at the end of the block."""
+    """A signal to stop takes effect at the end of the block, unless an error ends it anyway."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -21,5 +21,5 @@ def uninterrupted() -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
+    if caught:
+        signal.raise_signal(caught[0])

@@ -42,7 +42,7 @@ def _coarse(channel: Array) -> str:
     return (
         f"The ADC's steps are coarse: the record uses {len(levels)} levels, {step:.2g} apart, and rounding makes up "
         "about "
-        f"{min(100, 100 * step**2 / 12 / noise**2):.2g} % of its noise. A smaller input range would help."
+        f"{min(100, 100 * step**2 / 12 / noise**2):.0f} % of its noise. A smaller input range would help."
     )
 
 

@@ -84,6 +84,8 @@ class Result(Presentable):
             self.warnings += timing_doubts(self.filter, self.memory_time)
         self._headline = next(iter(self.quadratures.values()))
         enough = min(one.shots for one in self.quadratures.values()) >= LEAST_SHOTS
+        # A conditional variance beside an unconditional one is no covariance of any state.
+        enough &= len({one.predicts for one in self._settings}) == 1
         self._state = GaussianState(self._settings) if enough and determines_state(data.angles) else None
         if self._state is not None:
             self.warnings += self._state.doubts(block)
@@ -112,7 +114,7 @@ class Result(Presentable):
     def state(self) -> GaussianState:
         """The full conditional covariance, with purity, squeezing and entanglement."""
         if self._state is None:
-            raise InputError(f"The full covariance {_NEEDS_ALL}")
+            raise InputError(f"The full covariance {_NEEDS_ALL} The record must predict them all, or none.")
         return self._state
 
     @cached_property

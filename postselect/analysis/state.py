@@ -104,8 +104,14 @@ class GaussianState:
 
     @property
     def squeezing(self) -> Estimate:
-        """How far a site's quietest quadrature lies below the vacuum, in dB. The sites are averaged first."""
-        return _spread(-10 * np.log10(np.maximum(2 * np.linalg.eigvalsh(self._one_site)[:, 0], 1e-12)))
+        """How far a site's quietest quadrature lies below the vacuum, in dB. The sites are averaged first.
+
+        It is NaN if that variance cannot be told from 0.
+        """
+        quietest = _spread(2 * np.linalg.eigvalsh(self._one_site)[:, 0])
+        if not quietest.value > 2 * quietest.error:
+            return Estimate(math.nan, math.nan)
+        return Estimate(-10 * math.log10(quietest.value), 10 / math.log(10) * quietest.error / quietest.value)
 
     def entropy(self, sites: Sites, *, order: int = 1, pure: bool | None = None) -> Estimate:
         """The entropy of a block in nats: von Neumann's, or Rényi's of `order` 2.
@@ -169,7 +175,7 @@ class GaussianState:
             found["entropy_as_measured"] = self.entropy(block, pure=False)
             if block > 1:
                 found["negativity"] = self.negativity(range(block // 2), range(block // 2, block))
-        return {name: None if one is None else one.to_dict() for name, one in found.items()}
+        return {name: one.to_dict() if one and math.isfinite(one.value) else None for name, one in found.items()}
 
     def _draws(self, sites: Array) -> Array:
         """Covariance matrices of the sites' x and p: the estimate, and then draws from its errors."""

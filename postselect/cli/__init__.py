@@ -54,13 +54,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 @contextmanager
 def _as_a_program() -> Iterator[None]:
     """A request to end, or a closed terminal, acts as Ctrl-C does. QCoDeS logs no traceback for what is reported."""
-    names = ("SIGTERM", "SIGHUP", "SIGBREAK") if threading.current_thread() is threading.main_thread() else ()
+    names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if threading.current_thread() is threading.main_thread() else ()
+    usual = (signal.SIG_DFL, signal.default_int_handler)
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    before = {
-        one: signal.signal(one, signal.default_int_handler)
-        for one in numbers
-        if signal.getsignal(one) == signal.SIG_DFL
-    }
+    before = {one: signal.signal(one, _interrupt) for one in numbers if signal.getsignal(one) in usual}
     quiet = logging.NullHandler()
     logging.root.addHandler(quiet)
     try:
@@ -71,7 +68,16 @@ def _as_a_program() -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def _interrupt(*_: object) -> None:
+    """Under Python's own handler, QCoDeS would hold Ctrl-C back and say so on standard output."""
+    raise KeyboardInterrupt
+
+
 def _fail(message: str, error: BaseException, status: int) -> int:
-    for line in (message, *getattr(error, "__notes__", ())):
+    notes: list[str] = []
+    earlier: BaseException | None = error
+    while earlier is not None:  # A second Ctrl-C must not hide what the first one left.
+        notes, earlier = [*getattr(earlier, "__notes__", ()), *notes], earlier.__context__
+    for line in (message, *dict.fromkeys(notes)):
         click.echo(printable(line), err=True)
     return status

@@ -38,7 +38,7 @@ def run(campaign: Campaign) -> DeviceFit:
     h0, reset_only = 6 * gamma + hopping * hops.max(), {"pumps.readout_g_sum": 0.0}
     alone = {"pumps.g": 0.0, "pumps.g_sum": g, "pumps.h0": h0, **reset_only}
     gains = [
-        campaign.take(f"sum pump alone, {side:+g} κ off", 6 * memory, alone | {"pumps.detuning": side * kappa})
+        campaign.take(f"sum pump alone, detuned by {side:g} κ", 6 * memory, alone | {"pumps.detuning": side * kappa})
         for side in (0, -0.4, 0.4)
     ]
     seen = gains[0].strongest_frequency(middle := len(hops) // 2) + hopping * hops[middle]

@@ -49,5 +49,7 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     try:
         yield scratch
         scratch.replace(file)
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {file}: {error.strerror or error}") from error
     finally:
         scratch.unlink(missing_ok=True)

@@ -60,7 +60,9 @@ class StationFile:
         return self._content["instruments"]
 
     def copy(self) -> Self:
-        return copy.deepcopy(self)
+        other = copy.copy(self)
+        other._content = ruamel.yaml.YAML(pure=True).load(self.text())  # A deep copy would lose some comments.
+        return other
 
     def text(self) -> str:
         stream, yaml = io.StringIO(), ruamel.yaml.YAML(pure=True)

@@ -4,6 +4,7 @@ import scipy.signal
 from reference import thermal_trace, within
 
 import postselect as ps
+from postselect.analysis.traces.spectrum import Periodogram
 
 MODES = [(40e3, 900, 3.0), (110e3, 500, 1.0), (118e3, 1200, 0.7)]
 
@@ -100,3 +101,11 @@ def test_two_modes_in_coloured_noise_with_a_tone():
     for mode, one, estimated in zip(result.modes, fine, result.quadratures.x.values[:, 0], strict=True):
         assert within(mode.conditional_variance, np.var((one[:-1:8] - estimated)[2000:]))
         assert mode.conditional_variance.error < 0.03 * mode.conditional_variance.value
+
+
+@pytest.mark.parametrize("width", [0.02, 1, 8])
+def test_the_closed_form_of_a_blurred_line_is_the_plain_sum(width):
+    spectrum = Periodogram.of(np.zeros((1, 2**16)), 2**16)
+    line = (complex(np.pi * width, -2 * np.pi * 9000.3) / 2**16, 1 - 1e-4j)
+    plain = spectrum.expected(*line, np.arange(2**15))[8920:9080]
+    assert spectrum.expected(*line, np.arange(8920, 9080)) == pytest.approx(plain, rel=0.02, abs=1e-7 * plain.max())

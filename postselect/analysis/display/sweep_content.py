@@ -41,6 +41,8 @@ def _draw(sweep: Sweep, name: str, axes: "Axes") -> None:
         axes.set_xticks(places, [style.label("", value)[2:-1] for value in sweep.values])
     elif places.min() > 0 and places.max() > 20 * places.min():
         axes.set_xscale("log")
+    else:
+        axes.locator_params(axis="x", nbins=5)
     quadratures = {point["quadrature"] for point in sweep.points}
     axes.set(
         xlabel=style.label(sweep.key, sweep.unit),

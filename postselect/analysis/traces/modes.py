@@ -197,11 +197,13 @@ class _Fit:
         log_area, skew = parameters[3 + 4 * index :][2:4]
         key = np.array([peak.frequency, peak.width, skew]).tobytes()
         if key not in self._cache:
-            lag = np.arange(self.spectrum.length)
-            decay, phase = np.pi * peak.width * lag, 2 * peak.frequency * lag
             # Skews from −1 to 1 lead from a velocity's line shape to a position's, and keep the power positive.
-            shape = np.exp(-decay) * (np.cos(np.pi * phase) + skew * decay * np.sinc(phase))
-            self._cache[key] = np.clip(self.spectrum.expected(shape)[self.bins], 0, None)
+            frequency = max(peak.frequency, 1e-6 * peak.width)
+            rate, size = (
+                complex(np.pi * peak.width, -2 * np.pi * frequency),
+                complex(1, -skew * peak.width / 2 / frequency),
+            )
+            self._cache[key] = np.clip(self.spectrum.expected(rate, size, self.bins), 0, None)
         return np.exp(log_area) * self._cache[key]
 
     def model(self, parameters: Array) -> Array:

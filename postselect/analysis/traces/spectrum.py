@@ -9,6 +9,8 @@ import scipy.signal
 
 from postselect._typing import Array
 
+_KNOTS = 1024
+
 
 @dataclass(frozen=True)
 class Periodogram:
@@ -36,7 +38,7 @@ class Periodogram:
     def frequency(self) -> Array:
         return scipy.fft.rfftfreq(self.length)
 
-    @property
+    @cached_property
     def averages(self) -> float:
         """How many independent exponential variates a bin is worth, in sums over many bins."""
         return self.segments / float(self.length * np.sum(self.taper**4))
@@ -45,6 +47,26 @@ class Periodogram:
     def _lag_window(self) -> Array:
         return scipy.signal.correlate(self.taper, self.taper)[self.length - 1 :]
 
-    def expected(self, autocovariance: Array) -> Array:
-        """The mean periodogram of a process with this autocovariance, blurred by the segment's length."""
-        return 2 * scipy.fft.rfft(autocovariance * self._lag_window).real - autocovariance[0]
+    def expected(self, rate: complex, size: complex, bins: Array) -> Array:
+        """The mean periodogram in `bins`, for the autocovariance Re `size` exp(−`rate` lag)."""
+        if self.length < 32 * _KNOTS or np.ptp(bins) > _KNOTS // 4:
+            lags = np.arange(min(self.length, int(30 / rate.real) + 1))
+            autocovariance = (size * np.exp(-rate * lags)).real * self._lag_window[: len(lags)]
+            return 2 * scipy.fft.rfft(autocovariance, self.length).real[bins] - size.real
+        # For a few bins of a long segment, the window is taken as straight between knots, and summed in closed form.
+        knots, bends = self._bends
+        total = np.zeros(len(bins), complex)
+        for own, weight in ((rate, size), (rate.conjugate(), size.conjugate())):
+            exponent = -own - 2j * np.pi * bins / self.length
+            total += (
+                weight * (np.exp(np.outer(exponent, knots + 1)) @ bends / np.expm1(exponent) - 1) / np.expm1(exponent)
+            )
+        return total.real - size.real
+
+    @cached_property
+    def _bends(self) -> tuple[Array, Array]:
+        """The knots of the lag window, and its change of slope at each. It is straight between its tapered ends."""
+        share = np.linspace(0, 1, _KNOTS + 1)
+        knots = np.rint(self.length * share[np.abs(share - 0.5) >= 0.39]).astype(int)
+        slopes = np.diff(np.append(self._lag_window, 0)[knots]) / np.diff(knots)
+        return knots, np.diff(slopes, prepend=0, append=0)
