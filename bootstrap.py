@@ -37,7 +37,9 @@ def run(task: str, arguments: list[str]) -> int:
     if task == "postselect":
         return subprocess.call([PYTHON, "-m", "postselect", *arguments])
     if task == "test":
-        return subprocess.call([PYTHON, "-m", "pytest", "-n", "auto", "--maxprocesses", "4", *arguments], cwd=ROOT)
+        # The workers fill the cores already.
+        command = [PYTHON, "-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
+        return subprocess.call([*command, *arguments], cwd=ROOT, env={"OMP_NUM_THREADS": "1", **os.environ})
     checks = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports"]]
     return max(abs(subprocess.call([PROGRAMS / name, *rest], cwd=ROOT)) for name, *rest in checks)
 

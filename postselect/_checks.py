@@ -14,6 +14,12 @@ def whole_number(name: str, value: object, *, least: int = 1) -> int:
     return int(value)
 
 
+def with_error(name: str, value: object) -> tuple[float, float]:
+    """A number above zero, or a pair of it and its error."""
+    number, error = value if isinstance(value, tuple | list) and len(value) == 2 else (value, 0)
+    return positive_number(name, number), 0.0 if error == 0 else positive_number(f"The error of {name}", error)
+
+
 def positive_number(name: str, value: object) -> float:
     """Return `value` as a finite float above zero, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:

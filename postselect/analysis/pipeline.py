@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from postselect._checks import positive_number
+from postselect._checks import with_error
 from postselect._typing import PathLike
 from postselect.analysis.cluster import Scheduler, passes_on
 from postselect.analysis.compression import kept_fit
@@ -80,7 +80,9 @@ def analyze(
             from postselect.analysis.traces.result import analyze_trace
 
             run = one_quadrature(run, None) if run.attrs.get("iq") else run
-            result: Result | TraceResult = analyze_trace(run, method, given, _gain(gain))
+            result: Result | TraceResult = analyze_trace(
+                run, method, given, None if gain is None else Estimate(*with_error("gain", gain))
+            )
         elif gain is not None:
             raise InputError("gain applies to a record with no outcomes. Outcomes carry their own scale.")
         else:
@@ -102,13 +104,6 @@ def _postselect(data: Observations, method: str, given: Filter | None, options: 
     if first is not data:
         fits[0], reason = extended(fits[0], data), f"{reason} It was fitted to the first {count} shots."
     return Result(data, fits, comparison, reason, block)
-
-
-def _gain(gain: float | tuple[float, float] | None) -> Estimate | None:
-    if gain is None:
-        return None
-    value, error = gain if isinstance(gain, tuple | list) and len(gain) == 2 else (gain, 0.0)
-    return Estimate(positive_number("gain", value), error and positive_number("The gain's error", error))
 
 
 def _note_cleaning(run: xr.Dataset, result: "Result | TraceResult", given: Filter | None) -> None:

@@ -23,17 +23,21 @@ _analysing = options.together(
 @options.reading
 @click.option("--filter", "saved", type=options.FILE, metavar="FILTER.nc", help="Use this filter.")
 @options.block
-@click.option("--gain", metavar="G[,ERROR]", help="With no outcomes: the signal for x = 1, which gives quantum units.")
+@click.option(
+    "--gain",
+    type=options.number_with_error,
+    metavar="G[,ERROR]",
+    help="With no outcomes: the signal for x = 1, which gives quantum units.",
+)
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
 @_analysing
-def analyze(gain: str | None, **choices: Any) -> None:
+def analyze(**choices: Any) -> None:
     """Learn the filter from FILE, and postselect.
 
     FILE is a stored run, an oscilloscope's file, an array, a table of text, or a folder of those. Several files give
     their shots in turn. With no outcomes, the command finds the resonances and predicts the record.
     """
-    parts = None if gain is None else tuple(map(options.number_or_text, gain.split(",")))
-    _analyze("result", gain=parts[0] if parts and len(parts) == 1 else parts, **choices)
+    _analyze("result", **choices)
 
 
 @click.command(short_help="Design a filter, and store it.")

@@ -44,6 +44,11 @@ def number_or_text(text: str) -> int | float | str:
     return text
 
 
+def number_with_error(text: str) -> Any:
+    parts = tuple(map(number_or_text, text.split(",")))
+    return parts[0] if len(parts) == 1 else parts
+
+
 station = together(
     click.argument("station"),
     click.option("--seed", type=int, help="Seed of a simulated station. Without it, one is drawn and stored."),
@@ -74,6 +79,9 @@ reading = together(
     click.option("--trigger", metavar="NAME", help="Start a shot at each rising edge of this channel."),
     click.option("--iq", type=number_or_text, metavar="DEGREES", help="Keep one quadrature of I and Q, or: principal."),
     click.option("--measure", type=MEASURE, help="What the outcomes measure, if the file does not say."),
+    click.option(
+        "--readout-noise", type=number_with_error, metavar="V[,ERROR]", help="The outcomes' own noise variance."
+    ),
     click.option("--site", type=int, metavar="N", help="Use this site alone, counting from 0."),
     click.option("--periodic", is_flag=True, help="The sites form a uniform ring, or with --shape a torus."),
     click.option("--shape", metavar="AxB", help="The grid that the sites fill, row by row."),

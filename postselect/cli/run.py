@@ -51,6 +51,7 @@ def run(
     oscillator, lattice, spin, large-spin, circuit and bose-hubbard are ideal models.
     """
     from postselect.analysis.pipeline import checked_options
+    from postselect.protocols.acquire import stored_choice
 
     overwrite, resume = taking["overwrite"], taking["resume"]
     output.check_outputs([report], [Path(station), path, database], overwrite=overwrite)
@@ -61,7 +62,9 @@ def run(
         raise ps.InputError("--resume needs the run's file: give it with -o.")
     with _place_for(path) as file:
         with output.stored_warnings_only(), ps.open_station(station, seed=seed, settings=settings) as opened:
-            if not (resume and file.exists()):
+            if resume and file.exists():
+                taking["keep"] = taking["keep"] or stored_choice(file, "keep")
+            else:
                 taking["keep"] = _check_plan(opened, taking, block, stored=path is not None or bool(fit))
             if taking["keep"] == "estimates" and fit:
                 raise ps.InputError("--fit needs the records, so it excludes --keep estimates.")

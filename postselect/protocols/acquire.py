@@ -104,6 +104,10 @@ def what_to_keep(station: Station, shots: int, measure: str | float | None) -> s
     return "estimates" if shots >= 1000 and 4 * shots * layout.geometry.sites * layout.samples > 1e9 else "records"
 
 
+def stored_choice(file: Path, name: str) -> Any:
+    return json_attr(_resumable(file), "settings").get(name)
+
+
 def _resumable(file: Path) -> xr.Dataset:
     stored = open_stored(file, kind="run", lazy=True)
     if not {"settings", "planned_shots"} <= set(stored.attrs):

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from qcodes.station import Station
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from postselect._checks import whole_number
@@ -52,7 +53,8 @@ def calibrate(
             tqdm(total=design.TRIALS + 2, unit="trial", disable=not progress, leave=False) as bar,
         ):
             as_found = lab.knobs()
-            with lab.changed(plain):
+            # The matrices are small, and BLAS threads would spend longer meeting than working.
+            with lab.changed(plain), threadpool_limits(1, user_api="blas"):
                 campaign = Campaign(lab, shots, bar.update)
                 fit = design.run(campaign)
                 if fit.misfit > 2:

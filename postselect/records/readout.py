@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.geometry import Geometry
@@ -39,6 +40,7 @@ class ReadoutNoise:
     def matrix(self, geometry: Geometry) -> Array:
         if len(self.noise) == geometry.sites:
             return self.noise
+        require_memory(64 * geometry.sites**2, f"The readout noise of {geometry}", "Analyse fewer sites.")
         sites = np.arange(geometry.sites)
         return self.noise[0, geometry.separation(sites[:, None], sites)]
 
@@ -74,6 +76,17 @@ def noise_at(noises: Sequence[ReadoutNoise], angle: float) -> ReadoutNoise | Non
 
 def as_attribute(noises: Sequence[ReadoutNoise], **more: Any) -> str:
     return json.dumps({"readout": [one.to_dict() for one in noises], **more})
+
+
+def as_stated(run: xr.Dataset, variance: float, error: float) -> dict[str, str]:
+    """The attributes for a noise that the user measured, alike at all angles and independent between sites."""
+    if "outcome" not in run or readout_noises(run):
+        raise InputError("A readout noise can be stated only for outcomes that have no calibration of their own.")
+    return {
+        "calibration": as_attribute(
+            [ReadoutNoise(None, variance * np.eye(1, run.sizes["site"]), np.diag([error**2, 0]))]
+        )
+    }
 
 
 def for_one_site(run: xr.Dataset, site: int) -> dict[str, str]:

@@ -105,6 +105,14 @@ def test_no_step_leaks_the_final_readout_into_the_record(cli, steps, split):
     assert "predicts nothing" in " ".join(ps.analyze(records[1], method="wiener").warnings)
 
 
+def test_a_stated_readout_noise_is_taken_off_with_its_error(cli, shots):
+    np.savez("shots.npz", record=shots[0], outcome=shots[1] + 0.5 * RNG.normal(size=3000))
+    found = cli("analyze shots.npz --readout-noise 0.25,0.02 --json").json["conditional_variance"]
+    assert within(ps.Estimate(**found), 0.3935, 2)
+    assert found["error"] == pytest.approx(np.hypot(0.02, 0.6435 * (2 / 3000) ** 0.5), rel=0.05)
+    assert "one pair of I and Q" in cli("analyze shots.npz --iq 30").err
+
+
 def test_bad_shots_are_counted_and_left_out(tmp_path, shots):
     record, outcome = shots[0][:300].copy(), shots[1][:300].copy()
     record[3, 7], outcome[5], record[8], record[20:23, 40:50] = np.nan, np.inf, 0.25, 99

@@ -221,6 +221,12 @@ def test_headers_that_claim_too_much_are_refused_before_anything_is_allocated(tm
         ps.read(tmp_path / "huge.npy")
 
 
+def test_a_run_that_other_code_wrote_keeps_its_own_unit_of_time(tmp_path):
+    run = ps.make_run(np.ones((3, 8)), [1, 2, 3], dt=0.5, time_units="1/Gamma").drop_attrs(deep=False)
+    run.to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
+    assert ps.read(tmp_path / "run.nc").identical(run)
+
+
 def test_a_database_with_two_runs_lists_them(tmp_path):
     records = np.random.default_rng(1).normal(size=(2, 3, 20))
     for record in records:

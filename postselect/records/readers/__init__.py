@@ -8,7 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from postselect._checks import positive_number, whole_number
+from postselect._checks import positive_number, whole_number, with_error
 from postselect._typing import PathLike
 from postselect.errors import InputError
 from postselect.records import readout, schema, shaping, storage
@@ -32,6 +32,7 @@ def read(
     iq: str | float | None = None,
     drop_bad: bool = False,
     measure: str | float | None = None,
+    readout_noise: float | tuple[float, float] | None = None,
     site: int | None = None,
     periodic: bool = False,
     shape: str | Sequence[int] | None = None,
@@ -52,6 +53,7 @@ def read(
             sites, unless there are outcomes.
         drop_bad: Leave out the shots that clip, are constant, or hold NaN.
         measure: The quadrature that the outcomes measure, for files that do not say.
+        readout_noise: The variance that the final measurement adds, or that and its error. The analysis takes it off.
         site: Keep this site alone, counting from 0.
         periodic: The sites form a uniform ring or torus.
         shape: The grid that the sites fill in C order, such as (16, 16) or "16x16".
@@ -76,11 +78,13 @@ def read(
     if last or listed is not None:
         run = shaping.one_quadrature(run, iq) if run.attrs.get("iq") else run
         run = shaping.last_as_outcome(run, int(last[1] or 1)) if last else schema.with_outcomes(run, listed)
-    elif iq is not None:
-        run = shaping.one_quadrature(run, iq) if run.attrs.get("iq") or "outcome" not in run else run
+    if iq is not None and not any("degrees" in step for step in schema.steps_of(runs[0]) + schema.steps_of(run)):
+        run = shaping.one_quadrature(run, iq)
     if measure is not None:
         _state_angle(run, measure)
     run = _arranged(without_bad_shots(run) if drop_bad else run, site, periodic, shape)
+    if readout_noise is not None:
+        run = run.assign_attrs(readout.as_stated(run, *with_error("readout_noise", readout_noise)))
     schema.check_run(run)
     names = [file.name for file in files]
     run.encoding = {

@@ -8,19 +8,22 @@ import xarray as xr
 
 from postselect.errors import InputError
 from postselect.records.journal import still_view
+from postselect.records.readers import units
 from postselect.records.readers.contents import text_of
 from postselect.records.readers.options import ROLES, ReadOptions
 from postselect.records.storage import open_stored
 
 
 def recognises(path: Path) -> bool:
-    """Whether an HDF5 file was stored by postselect, or at least follows its schema."""
+    """Whether an HDF5 file was stored by postselect, or at least follows its schema and needs no change of units."""
     with still_view(path) as view, h5py.File(view) as file:
         if text_of(file.attrs.get("kind", "")) in ("run", "filter", "result") and "format_version" in file.attrs:
             return True
         record = file.get("record")
         dims = [dim[0].name[1:] for dim in record.dims if len(dim)] if isinstance(record, h5py.Dataset) else []
-        return tuple(dims) == ROLES and text_of(file["time"].attrs.get("units", "")) in ("s", "samples", "model units")
+        if tuple(dims) != ROLES or text_of(file["time"].attrs.get("NAME", "")).startswith("This is a netCDF dimension"):
+            return False
+        return all(units.scale_of(text_of(file[name].attrs.get("units", "")))[0] == 1 for name in ("record", "time"))
 
 
 def read(path: Path, options: ReadOptions, *, lazy: bool) -> xr.Dataset:
