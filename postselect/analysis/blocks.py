@@ -43,7 +43,7 @@ class Blocks:
     def means(self, values: Array) -> Array:
         """From one value for each (shot, site) to one for each block."""
         if self.whole_shots:
-            return values.mean(1)
+            return values.mean(1) if values.shape[1] > 1 else values[:, 0]
         grid = values.reshape(-1, *self.geometry.shape)
         for axis, (length, pieces) in enumerate(zip(self.geometry.shape, self.cuts, strict=True), 1):
             edges = np.arange(pieces + 1) * length // pieces

@@ -10,7 +10,7 @@ from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.linear import LinearFilter
 from postselect.records.screening import at_rails
 
-_MOST_SAMPLES, _MOST_SITES, _STRETCHES = 2_000_000, 4, 10
+_MOST_SAMPLES, _MOST_SITES, _STRETCHES = 1_000_000, 4, 10
 _FALSE_ALARM = 1e-6
 
 

@@ -83,7 +83,7 @@ class Residuals:
         return self.own(self.data.outcome) - self.own(self.fit.held_out)
 
     def squares(self, values: Array) -> Array:
-        if self.blocks.whole_shots:
+        if self.blocks.whole_shots and values.shape[1] > 1:
             return np.einsum("si,si->s", values, values) / values.shape[1]
         return self.blocks.means(values**2)
 

@@ -16,7 +16,6 @@ import scipy.special
 
 from postselect._typing import Array
 from postselect.analysis.estimates import Estimate
-from postselect.analysis.traces.modes import find_lines
 from postselect.errors import InputError
 from postselect.models.innovations import innovations
 from postselect.models.linear import LinearSystem
@@ -163,6 +162,8 @@ def fit_oscillators(records: Array, *, several: bool = True) -> Oscillators:
     if not data.deviance(np.empty((0, 6))) - fit.deviance > _WORTH_A_MODE:
         raise InputError("The records look like white noise, so no model can be fitted to them alone.")
     if several and fit.misfit and records.shape[1] >= 64:
+        from postselect.analysis.traces.modes import find_lines  # It is slow to load, and seldom needed.
+
         rows = records[: max(1, 1_000_000 // records.shape[1])]
         lines = find_lines((rows - rows.mean()) / rows.std(), 1.0).modes
         if 2 <= len(lines) <= _MOST_MODES:

@@ -170,6 +170,10 @@ def analyze_trace(run: xr.Dataset, method: str, given: Filter | None, gain: Esti
     notes += retrodiction.warnings if retrodiction else []
     if fraction.value > 1 - 2 * fraction.error:
         notes.append("The record's past predicts nothing about its next sample.")
+    elif not lines.modes:
+        notes.append(
+            "No resonance stands out, so signal cannot be told from noise, and there is no conditional variance."
+        )
     if not whiteness.white:
         notes.append(
             f"What the filter leaves is not white (p = {whiteness.p_value:.1g}; the largest autocorrelation is "

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.fft
-import scipy.signal
 
 from postselect._typing import Array
 
@@ -23,6 +22,8 @@ class Periodogram:
     @classmethod
     def of(cls, traces: Array, length: int) -> "Periodogram":
         """Average over the rows of `traces`, which has mean 0, cut into segments of about `length` samples."""
+        import scipy.signal  # It is slow to load, and a summary that draws nothing does not need it.
+
         length = traces.shape[1] // max(1, round(traces.shape[1] / length))
         segments = traces[:, : traces.shape[1] // length * length].reshape(-1, length)
         # A light taper stops strong lines from leaking far, yet leaves neighbouring bins nearly independent.
@@ -45,7 +46,7 @@ class Periodogram:
 
     @cached_property
     def _lag_window(self) -> Array:
-        return scipy.signal.correlate(self.taper, self.taper)[self.length - 1 :]
+        return scipy.fft.irfft(np.abs(scipy.fft.rfft(self.taper, 2 * self.length)) ** 2)[: self.length]
 
     def expected(self, rate: complex, size: complex, bins: Array) -> Array:
         """The mean periodogram in `bins`, for the autocovariance Re `size` exp(−`rate` lag)."""

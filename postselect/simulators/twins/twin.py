@@ -116,7 +116,9 @@ class Twin(Assembly, Simulator):
         angle = angle_cycle(measure)[0] + device.monitored_angle(knobs)
         row: Array = np.array([math.cos(angle), math.sin(angle)]) @ device.quadratures
         covariance = shapes * (spread[:, : len(row), : len(row)] @ row @ row)[group] @ shapes.T
-        return device.figures(knobs) | {
+        found = device.figures(knobs)
+        found["shot_noise"] *= np.linalg.norm(self.apparatus.hidden.channels(self.apparatus.geometry)[0], axis=1).mean()
+        return found | {
             "covariance": covariance,
             "conditional_variance": float(covariance.diagonal().mean()),
         }
