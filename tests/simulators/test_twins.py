@@ -87,3 +87,13 @@ def test_a_run_holds_none_of_the_twins_constants():
         run = ps.acquire(station, shots=40)
     assert "171.234" not in str(run.attrs)
     assert "variation" not in str(run.attrs)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "h0"),
+    [("circuit-qed", FAST_CIRCUIT, 1), ("circuit-qed", FAST_CIRCUIT | {"h0": -20e3}, -1), ("cavity-qed", PERFECT, -1)],
+)
+def test_the_state_tilts_with_the_sign_of_h0(name, settings, h0):
+    """The variances of x and p do not feel that sign. The one at 45° is their mean plus u."""
+    x, p, between = (truth(name, settings, angle)["conditional_variance"] for angle in (0, math.pi / 2, math.pi / 4))
+    assert between - (x + p) / 2 == pytest.approx(0.309017 * h0, rel=0.05)
