@@ -5,6 +5,7 @@ from pathlib import Path
 
 import hypothesis
 import matplotlib
+import numpy as np
 import pytest
 
 import postselect as ps
@@ -32,6 +33,12 @@ def small_run():
 @pytest.fixture(scope="session")
 def small_result(small_run):
     return ps.analyze(small_run)
+
+
+@pytest.fixture
+def rng():
+    """Seeded afresh, so that no test's numbers depend on which tests ran before it."""
+    return np.random.default_rng(0)
 
 
 @dataclass

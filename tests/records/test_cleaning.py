@@ -6,8 +6,6 @@ from reference import within
 
 import postselect as ps
 
-RNG = np.random.default_rng(0)
-
 
 @pytest.fixture(scope="module")
 def shots():
@@ -38,12 +36,12 @@ def test_a_folder_of_files_pairs_with_outcomes_in_natural_order(cli, tmp_path, s
     assert "notes.md" in found["warnings"][0]
 
 
-def test_a_long_trace_is_cut_by_length_or_by_its_trigger(tmp_path):
-    signal, gate = RNG.normal(size=1000), np.zeros(1000)
+def test_a_long_trace_is_cut_by_length_or_by_its_trigger(tmp_path, rng):
+    signal, gate = rng.normal(size=1000), np.zeros(1000)
     starts = [17, 220, 430, 640, 960]
     for start in starts:
         gate[start : start + 9] = 3.3
-    np.savez(tmp_path / "long.npz", record=signal, gate=gate + 0.05 * RNG.normal(size=1000), dt=1.0)
+    np.savez(tmp_path / "long.npz", record=signal, gate=gate + 0.05 * rng.normal(size=1000), dt=1.0)
     by_length = ps.read(tmp_path / "long.npz", shot_length=300)
     assert by_length.record.values.ravel() == pytest.approx(signal[:900])
     by_trigger = ps.read(tmp_path / "long.npz", trigger="gate", shot_length=100)
@@ -53,20 +51,20 @@ def test_a_long_trace_is_cut_by_length_or_by_its_trigger(tmp_path):
         ps.read(tmp_path / "long.npz", trigger="gate", shot_length=205)
 
 
-def test_a_complex_record_is_turned_to_its_signal(tmp_path, shots):
+def test_a_complex_record_is_turned_to_its_signal(tmp_path, shots, rng):
     record, outcome = shots
-    other = RNG.normal(size=record.shape) / 0.1**0.5
+    other = rng.normal(size=record.shape) / 0.1**0.5
     np.savez(tmp_path / "iq.npz", record=(record + 1j * other) * np.exp(0.7j), outcome=outcome, dt=0.1)
     run = ps.read(tmp_path / "iq.npz")
     assert json.loads(run.history)[0]["degrees"] == pytest.approx(np.degrees(0.7), abs=0.5)
     assert variance(run) == pytest.approx(variance(ps.make_run(record, outcome, dt=0.1)), rel=0.005)
 
 
-def test_cleaning_gives_back_the_clean_records_variance(shots):
+def test_cleaning_gives_back_the_clean_records_variance(shots, rng):
     record, outcome = shots
     fast = np.arange(800) / 80
     carrier = np.repeat(record, 8, axis=1) * np.cos(2 * np.pi * 20 * fast + 0.9)
-    tone = 40 * np.sin(2 * np.pi * 23 * fast + RNG.uniform(0, 7, (len(record), 1)))
+    tone = 40 * np.sin(2 * np.pi * 23 * fast + rng.uniform(0, 7, (len(record), 1)))
     raw = ps.make_run(0.01 * (carrier + tone) + np.linspace(0, 3, len(record))[:, None], outcome, dt=1 / 80)
     assert "offset drifts" in " ".join(ps.analyze(raw.isel(shot=slice(None, None, 10)), method="wiener").warnings)
     cleaned = ps.clean(raw, detrend="drift", notch=23, demodulate=20, decimate=8)
@@ -76,15 +74,15 @@ def test_cleaning_gives_back_the_clean_records_variance(shots):
     assert variance(cleaned) == pytest.approx(variance(ps.make_run(record, outcome, dt=0.1)), rel=0.01)
 
 
-def test_a_wandering_tone_is_notched_out_of_a_long_trace():
-    times, noise = np.arange(100_000) * 1e-3, RNG.normal(size=100_000)
+def test_a_wandering_tone_is_notched_out_of_a_long_trace(rng):
+    times, noise = np.arange(100_000) * 1e-3, rng.normal(size=100_000)
     tone = 5 * np.sin(2 * np.pi * 50 * times + 0.5 * np.sin(0.2 * times))
     cleaned = ps.clean(ps.make_run(noise + tone, dt=1e-3), notch=50).record.values.ravel()
     assert np.var(cleaned - noise) < 0.003 * tone.var()
 
 
-def test_shot_noise_units_are_the_papers(shots):
-    dark = ps.make_run(0.2 + 0.03 * RNG.normal(size=200_000) / 0.1**0.5, dt=0.1)
+def test_shot_noise_units_are_the_papers(shots, rng):
+    dark = ps.make_run(0.2 + 0.03 * rng.normal(size=200_000) / 0.1**0.5, dt=0.1)
     scaled = ps.clean(ps.make_run(0.03 * shots[0], dt=0.1), decimate=2, shot_noise=dark)
     (step,) = json.loads(scaled.history)[1:]
     assert within(ps.Estimate(step["level"][0], 0.03 * step["relative_error"]), 0.03)
@@ -93,10 +91,10 @@ def test_shot_noise_units_are_the_papers(shots):
 
 @pytest.mark.parametrize("steps", ["--detrend drift", "--notch 3", "--decimate 4", "--demodulate 2.5 --decimate 4"])
 @pytest.mark.parametrize("split", ["--outcome last:4", "--outcome final --until 10"])
-def test_no_step_leaks_the_final_readout_into_the_record(cli, steps, split):
-    record, records = RNG.normal(size=(200, 104)), []
+def test_no_step_leaks_the_final_readout_into_the_record(cli, steps, split, rng):
+    record, records = rng.normal(size=(200, 104)), []
     for size in (0, 1000):
-        record[:, 100:] += size * RNG.normal(size=(200, 1))
+        record[:, 100:] += size * rng.normal(size=(200, 1))
         np.savez("shots.npz", record=record, final=record[:, 100:].mean(1), dt=0.1)
         assert cli(f"convert shots.npz -o run.nc --overwrite {split} {steps}").status == 0
         records.append(ps.read("run.nc"))
@@ -105,8 +103,8 @@ def test_no_step_leaks_the_final_readout_into_the_record(cli, steps, split):
     assert "predicts nothing" in " ".join(ps.analyze(records[1], method="wiener").warnings)
 
 
-def test_a_stated_readout_noise_is_taken_off_with_its_error(cli, shots):
-    np.savez("shots.npz", record=shots[0], outcome=shots[1] + 0.5 * RNG.normal(size=3000))
+def test_a_stated_readout_noise_is_taken_off_with_its_error(cli, shots, rng):
+    np.savez("shots.npz", record=shots[0], outcome=shots[1] + 0.5 * rng.normal(size=3000))
     found = cli("analyze shots.npz --readout-noise 0.25,0.02 --json").json["conditional_variance"]
     assert within(ps.Estimate(**found), 0.3935, 2)
     assert found["error"] == pytest.approx(np.hypot(0.02, 0.6435 * (2 / 3000) ** 0.5), rel=0.05)
@@ -152,6 +150,6 @@ def test_flawed_records_are_named(spoil, warning, shots):
         ({"shot_noise": ps.make_run(np.ones(9), dt=1)}, "shot-noise trace's interval"),
     ],
 )
-def test_bad_steps_are_named(steps, message):
+def test_bad_steps_are_named(steps, message, rng):
     with pytest.raises(ps.InputError, match=message):
-        ps.clean(ps.make_run(RNG.normal(size=100), dt=0.1), **steps)
+        ps.clean(ps.make_run(rng.normal(size=100), dt=0.1), **steps)

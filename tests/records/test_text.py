@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import postselect as ps
 
-RNG = np.random.default_rng(0)
-VOLTS = RNG.normal(size=(2, 30)).round(4)
+VOLTS = np.random.default_rng(0).normal(size=(2, 30)).round(4)
 TIMES = 2e-6 * np.arange(30)
 
 
@@ -119,8 +118,8 @@ def test_times_rounded_to_few_digits_are_even():
     assert run.time.step == pytest.approx(1 / 3e3, rel=1e-5)
 
 
-def test_shots_in_a_matrix_in_a_list_and_with_outcomes():
-    record, outcome = RNG.normal(size=(6, 30)).round(4), RNG.normal(size=6).round(4)
+def test_shots_in_a_matrix_in_a_list_and_with_outcomes(rng):
+    record, outcome = rng.normal(size=(6, 30)).round(4), rng.normal(size=6).round(4)
     expected = ps.make_run(record, outcome, dt=2e-6)
     with pytest.raises(ps.InputError, match=r"6 rows of 30 numbers.*--axes"):
         read_text(rows_of(*record.T), dt=2e-6)
