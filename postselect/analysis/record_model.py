@@ -9,7 +9,7 @@ import numpy as np
 from postselect._typing import Array
 from postselect.analysis.state_space import DAMPING, FORCE, FREQUENCY, JITTER, Oscillators, system_of
 from postselect.errors import InputError
-from postselect.models.riccati import steady_state
+from postselect.models.statespace.kalman import steady_state
 
 UNIDENTIFIED = (
     "A record fixes ηΓ², and not η and Γ apart. A thermal force adds to it.",

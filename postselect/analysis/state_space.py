@@ -17,8 +17,8 @@ import scipy.special
 from postselect._typing import Array
 from postselect.analysis.estimates import Estimate
 from postselect.errors import InputError
-from postselect.models.innovations import innovations
-from postselect.models.linear import LinearSystem
+from postselect.models.statespace.compiled import whitened
+from postselect.models.statespace.system import LinearSystem
 
 _MOST_VALUES = 400_000
 _MOST_MODES = 4
@@ -68,7 +68,7 @@ class Records:
 
     def residuals(self, modes: Array) -> Array:
         """Their least squares is the greatest likelihood, whatever the detector's gain."""
-        left, variances = innovations(system_of(modes), 1.0, self.columns)
+        left, variances = whitened(system_of(modes), 1.0, self.columns)
         return left.ravel() * math.exp(np.log(variances).mean() / 2)
 
     def deviance(self, modes: Array) -> float:

@@ -9,7 +9,7 @@ import numpy.typing as npt
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.models import arguments
-from postselect.models.linear import LinearSystem
+from postselect.models.statespace.system import LinearSystem
 from postselect.records.geometry import Geometry
 
 

@@ -13,7 +13,7 @@ import scipy.fft
 import scipy.interpolate
 
 from postselect._typing import Array
-from postselect.models.linear import LinearSystem
+from postselect.models.statespace.system import LinearSystem
 from postselect.records.geometry import Geometry
 
 

@@ -7,9 +7,9 @@ import scipy.sparse.linalg
 
 from postselect._resources import require_memory
 from postselect._typing import Array
-from postselect.models.linear import LinearSystem
 from postselect.models.master import liouvillian
 from postselect.models.quantum import Operators
+from postselect.models.statespace.system import LinearSystem
 
 #: Points in each sample at which a master equation's correlators are taken.
 _POINTS = 3
@@ -26,14 +26,13 @@ def linear_taps(system: LinearSystem, targets: Array, dt: float, samples: int) -
     # The covariance of the present state with each earlier sample evolves as the mean does.
     g = np.zeros((*batch, size, length))
     mean, covariance = system.mean[..., None], system.covariance
-    for index in range(samples):
-        state_noise, record_noise, cross_noise = sampled.noise(index)
+    for index, interval in enumerate(sampled.intervals(samples)):
         now = slice(index * channels, (index + 1) * channels)
         s[..., now, :], level[..., now, :] = readout @ g, readout @ mean
-        s[..., now, now] = (readout @ covariance @ readout.mT + record_noise) / 2
+        s[..., now, now] = (readout @ covariance @ readout.mT + interval.record_noise) / 2
         g = flow @ g
-        g[..., now] = flow @ covariance @ readout.mT + cross_noise
-        mean, covariance = flow @ mean, flow @ covariance @ flow.mT + state_noise
+        g[..., now] = flow @ covariance @ readout.mT + interval.cross_noise
+        mean, covariance = flow @ mean, flow @ covariance @ flow.mT + interval.state_noise
     return _solve(s + s.mT, targets @ g, targets @ mean, level, channels)
 
 

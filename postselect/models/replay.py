@@ -8,8 +8,6 @@ import numpy as np
 from postselect._resources import require_memory, usable_cores
 from postselect._typing import Array
 from postselect.models.conditional import batch_size, observed_states
-from postselect.models.gaussian import GaussianModel, linear_system
-from postselect.models.riccati import kalman_steps
 from postselect.models.splitting import Splitting
 
 
@@ -39,17 +37,3 @@ def replay(splitting: Splitting, substeps: int, signal: Array) -> Replay:
 
     with ThreadPoolExecutor(usable_cores()) as pool:
         return Replay(*map(np.concatenate, zip(*pool.map(run, range(0, len(signal), size)), strict=True)))
-
-
-def gaussian_log_likelihood(model: GaussianModel, dt: float, signal: Array) -> Array:
-    """Of each record (shot, site, time), up to a constant."""
-    system = linear_system(model)
-    sampled, total = system.sampled(dt), np.zeros(len(signal))
-    mean = np.repeat(system.mean[:, None], len(signal), axis=1)
-    for sample, step in zip(signal.T, kalman_steps(sampled, system.covariance, signal.shape[2]), strict=True):
-        error = sample - sampled.readout @ mean
-        total -= (
-            np.sum(error * (np.linalg.inv(step.innovation) @ error), 0) + np.linalg.slogdet(step.innovation)[1]
-        ) / 2
-        mean = sampled.transition @ mean + step.gain @ error
-    return total

@@ -5,7 +5,7 @@ import scipy.special
 
 from postselect._typing import Array
 from postselect.models.gaussian import symplectic_form
-from postselect.models.linear import matrix_root
+from postselect.models.statespace.system import matrix_root
 
 
 def on_one_site(angles: Array) -> Array:

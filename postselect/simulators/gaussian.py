@@ -6,8 +6,8 @@ from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.models.gaussian import GaussianModel, linear_system, outcome_rows, quadrature_labels
-from postselect.models.linear import matrix_root
-from postselect.models.riccati import kalman_steps
+from postselect.models.statespace.kalman import kalman_steps
+from postselect.models.statespace.system import matrix_root
 from postselect.simulators.engine import Engine, Request, fill_by_angle
 
 
@@ -38,7 +38,7 @@ class GaussianEngine(Engine):
         wanted = set(request.edges) if kept else set()
         previous = None
         with np.errstate(over="ignore", invalid="ignore"):
-            for edge, step in enumerate(kalman_steps(sampled, system.covariance, request.samples), 1):
+            for edge, step in enumerate(kalman_steps(sampled.intervals(request.samples), system.covariance), 1):
                 if step is not previous:
                     if not np.isfinite(step.covariance).all():
                         raise InputError("The model is unstable: its covariance overflows within one shot.")

@@ -8,9 +8,9 @@ from postselect._compiled import compiled
 from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.models.gaussian import quadrature_labels
-from postselect.models.linear import LinearSystem
 from postselect.models.normal_modes import NormalModes
-from postselect.models.riccati import kalman_steps
+from postselect.models.statespace.kalman import kalman_steps
+from postselect.models.statespace.system import LinearSystem
 from postselect.simulators.engine import Engine, Request, fill_by_angle
 
 _STRETCH_SAMPLES = 2**16
@@ -43,7 +43,7 @@ class NormalModeEngine(Engine):
             sampled = batch.sampled(request.dt)
             columns = [np.concatenate([sampled.transition, sampled.readout], axis=1).reshape(-1, 6)]
             covariances = {0: batch.covariance}
-            for edge, step in enumerate(kalman_steps(sampled, batch.covariance, samples), 1):
+            for edge, step in enumerate(kalman_steps(sampled.intervals(samples), batch.covariance), 1):
                 root = np.sqrt(step.innovation[:, 0])
                 columns += [step.gain[..., 0] * root, root]
                 if edge == samples or edge in request.slots:

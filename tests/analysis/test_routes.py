@@ -12,7 +12,7 @@ from sklearn.preprocessing import PolynomialFeatures
 import postselect as ps
 from postselect.models import regression
 from postselect.models.gaussian import linear_system
-from postselect.models.riccati import kalman_taps
+from postselect.models.statespace.kalman import kalman_taps
 from postselect.models.systems import equations_of
 
 

@@ -4,7 +4,7 @@ import pytest
 import postselect as ps
 from postselect import theory
 from postselect.models.gaussian import linear_system
-from postselect.models.riccati import kalman_taps
+from postselect.models.statespace.kalman import kalman_taps
 
 
 def test_the_reference_profiles():

@@ -4,7 +4,7 @@ import reference
 
 import postselect as ps
 from postselect.models.gaussian import linear_system
-from postselect.models.riccati import kalman_taps, steady_state
+from postselect.models.statespace.kalman import kalman_taps, steady_state
 from postselect.models.systems import equations_of
 
 STEADY = [

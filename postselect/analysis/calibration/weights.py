@@ -77,7 +77,7 @@ class Readout:
 def _window(device: Device, setup: Setup, record: int, skipped: int) -> tuple[Array, Array, Array]:
     """How the readout's samples follow the state, their own noise, and the state's covariance given the record."""
     chain = setup.chain(device)
-    _, state = deque(replace(chain, kinds=chain.kinds[:record], rows=chain.rows[:record]).kalman(), 1)[0]
+    state = deque(replace(chain, kinds=chain.kinds[:record], rows=chain.rows[:record]).kalman(), 1)[0].covariance
     rest = replace(chain, kinds=chain.kinds[record:], rows=chain.rows[record:], covariance=0 * state)
     noise = rest.moments()[1][:, skipped:, skipped:]
     return rest.response()[:, skipped:], noise + setup.rounding * np.eye(noise.shape[-1]), state

@@ -14,10 +14,10 @@ from postselect.analysis.filters.uniform import UniformFilter
 from postselect.analysis.observations import Observations, Sampling
 from postselect.errors import InputError
 from postselect.models.gaussian import GaussianModel, linear_system, outcome_rows
-from postselect.models.linear import LinearSystem
 from postselect.models.normal_modes import NormalModes
 from postselect.models.quantum import Operators
-from postselect.models.riccati import kalman_taps
+from postselect.models.statespace.kalman import kalman_taps
+from postselect.models.statespace.system import LinearSystem
 
 #: From a system, the rows to estimate, dt and a number of samples to taps and constants; see `kalman_taps`.
 Solver = Callable[[LinearSystem, Array, float, int], tuple[Array, Array]]

@@ -15,11 +15,12 @@ from postselect.analysis.filters.saved import detector_of
 from postselect.analysis.filters.stated import Stated
 from postselect.analysis.observations import Observations
 from postselect.errors import InputError
-from postselect.models.gaussian import GaussianModel
+from postselect.models.gaussian import GaussianModel, linear_system
 from postselect.models.normal_modes import NormalModes
 from postselect.models.quantum import Operators, cutoff_doubts
-from postselect.models.replay import gaussian_log_likelihood, replay
+from postselect.models.replay import replay
 from postselect.models.splitting import split
+from postselect.models.statespace.kalman import kalman_filter
 from postselect.models.step_size import choose_substeps
 from postselect.models.systems import Model, System, equations_of
 from postselect.records.chunks import first_records
@@ -125,7 +126,7 @@ class _Likelihood:
             values = replay(split(equations, self._dt / self.substeps), self.substeps, signal).log_likelihood
         else:
             assert isinstance(equations, GaussianModel)
-            values = gaussian_log_likelihood(equations, self._dt, signal)
+            values = kalman_filter(linear_system(equations), self._dt, signal).log_likelihood
         return values - signal.shape[2] * np.log(np.abs(gain)).sum()
 
     def greatest(self) -> tuple[Array, Array, bool]:

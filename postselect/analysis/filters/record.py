@@ -18,7 +18,7 @@ from postselect.analysis.observations import Observations
 from postselect.analysis.state_space import DAMPING, FREQUENCY, fit_oscillators, system_of
 from postselect.errors import InputError
 from postselect.models.normal_modes import NormalModes
-from postselect.models.riccati import kalman_taps
+from postselect.models.statespace.kalman import kalman_taps
 from postselect.models.systems import equations_of
 from postselect.models.systems.lattice import Lattice
 from postselect.records.chunks import first_records

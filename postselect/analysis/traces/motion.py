@@ -16,6 +16,8 @@ import scipy.signal
 
 from postselect._typing import Array
 from postselect.analysis.state_space import DAMPING, FORCE, FREQUENCY, JITTER, system_of
+from postselect.models.statespace.kalman import steady_step
+from postselect.models.statespace.system import SampledSystem
 
 _MOST_VALUES = 1_000_000
 _NOISE_ORDERS = (0, 2, 4, 8)
@@ -40,11 +42,8 @@ class Motion:
         readout = np.append(sampled.readout, self.noise)[None]
         kicks = scipy.linalg.block_diag(sampled.state_noise, np.outer(np.eye(1, order), np.eye(1, order)))
         cross = np.append(sampled.cross_noise, np.eye(1, order))[:, None]
-        spread = scipy.linalg.solve_discrete_are(
-            transition.T, readout.T, (kicks + kicks.T) / 2, sampled.record_noise, s=cross
-        )
-        variance = (readout @ spread @ readout.T + sampled.record_noise).item()
-        return transition, readout, (transition @ spread @ readout.T + cross) / variance, spread, variance
+        step = steady_step(SampledSystem(transition, readout, kicks, sampled.record_noise, cross))
+        return transition, readout, step.gain, step.covariance, step.innovation.item()
 
     @cached_property
     def _poles(self) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from postselect._typing import Array
 from postselect.models.devices.chain import Chain
 from postselect.models.devices.knobs import Clock, Knobs
-from postselect.models.linear import propagate
+from postselect.models.statespace.system import propagate
 from postselect.records.geometry import Geometry
 
 TURN = 2 * math.pi

@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 
 from postselect._typing import Array
+from postselect.models.statespace.kalman import KalmanStep, kalman_steps
+from postselect.models.statespace.system import SampledSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,16 +67,18 @@ class Chain:
             found.append(row @ carried)
         return np.stack(found, axis=1)
 
-    def kalman(self) -> Iterator[tuple[Array, Array]]:
-        """For each sample: what one unit of its innovation adds to the state, and the covariance that is left."""
-        spread = self.covariance
-        for kind, row in zip(self.kinds, self.rows, strict=True):
-            spread = self.flows[kind] @ spread @ self.flows[kind].mT + self.noises[kind]
-            overlap = spread @ row
-            kick = overlap / np.sqrt(np.maximum(overlap @ row, np.finfo(float).tiny))[:, None]
-            spread = spread - kick[:, :, None] * kick[:, None, :]
-            spread = (spread + spread.mT) / 2
-            yield kick, spread
+    def kalman(self) -> Iterator[KalmanStep]:
+        """The filter's step at each sample."""
+        return kalman_steps(self._intervals(), self.covariance)
+
+    def _intervals(self) -> Iterator[SampledSystem]:
+        """A sample is read after its step, so its noise is that step's own."""
+        firsts, runs = runs_of(np.column_stack([self.kinds, self.rows]))
+        flows, noises, rows = self.flows[self.kinds[firsts]], self.noises[self.kinds[firsts]], self.rows[firsts]
+        rows = rows[:, None, None]
+        cross = noises @ rows.mT
+        systems = list(map(SampledSystem, flows, rows @ flows, noises, rows @ cross, cross))
+        return (systems[run] for run in runs)
 
 
 def runs_of(table: Array) -> tuple[Array, Array]:

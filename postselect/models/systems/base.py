@@ -11,9 +11,9 @@ from pydantic import Field
 from postselect.errors import InputError
 from postselect.models.gaussian import GaussianModel
 from postselect.models.ladder import MOST_LEVELS, levels_for
-from postselect.models.linear import LinearSystem
 from postselect.models.normal_modes import NormalModes
 from postselect.models.quantum import Operators
+from postselect.models.statespace.system import LinearSystem
 from postselect.records.geometry import Geometry
 
 Equations = GaussianModel | NormalModes | Operators

@@ -31,7 +31,7 @@ class VoltageEngine(Engine):
         hops, self._group, shapes = normal_modes(geometry)
         with np.errstate(all="ignore"):
             chain = device.chain(knobs, clock, hops)
-            kicks = np.array([kick for kick, _ in chain.kalman()])
+            kicks = np.array([(step.gain * np.sqrt(step.innovation))[..., 0] for step in chain.kalman()])
             arrays = (chain.flows, kicks, chain.rows, chain.mean, mixing @ shapes, offsets[:, None])
             self._flows, self._kicks, self._rows, self._mean, self._mixing, self._offsets = (
                 np.ascontiguousarray(one, np.float32) for one in arrays

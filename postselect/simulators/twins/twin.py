@@ -112,7 +112,7 @@ class Twin(Assembly, Simulator):
         hops, group, shapes = normal_modes(self.apparatus.geometry)
         dt, weights = 1 / digitizer.sample_rate(), digitizer.weights
         clock = Clock(dt, len(weights) * digitizer.samples(digitizer.timing.duration()), dt + digitizer.delay())
-        _, spread = deque(device.chain(knobs, clock, hops).combined(weights).kalman(), 1)[0]
+        spread = deque(device.chain(knobs, clock, hops).combined(weights).kalman(), 1)[0].covariance
         angle = angle_cycle(measure)[0] + device.monitored_angle(knobs)
         row: Array = np.array([math.cos(angle), math.sin(angle)]) @ device.quadratures
         covariance = shapes * (spread[:, : len(row), : len(row)] @ row @ row)[group] @ shapes.T

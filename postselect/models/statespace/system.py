@@ -3,9 +3,11 @@
 Every matrix may carry leading axes, which hold independent systems (the normal modes of a lattice, say).
 """
 
+import itertools
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -15,7 +17,10 @@ from postselect._typing import Array
 
 @dataclass(frozen=True)
 class SampledSystem:
-    """r' = transition r + w and y = readout r + v, where y is the mean of dI/dt over one interval."""
+    """r' = transition r + drive u + w and y = readout r + feedthrough u + v, for one interval.
+
+    y is the mean of dI/dt over the interval, and the inputs u are held during it.
+    """
 
     transition: Array
     readout: Array
@@ -24,23 +29,32 @@ class SampledSystem:
     cross_noise: Array  #: cov(w, v)
     #: Further joint covariances of (w, v) in the first interval, each with the factor that it shrinks by a step.
     fading: tuple[tuple[float, Array], ...] = ()
+    drive: Array | None = None
+    feedthrough: Array | None = None
 
-    def noise(self, index: int) -> tuple[Array, Array, Array]:
-        """cov(w), cov(v) and cov(w, v) in one interval."""
-        if not self.fading:
-            return self.state_noise, self.record_noise, self.cross_noise
-        size = self.transition.shape[-1]
-        more = np.sum([factor**index * joint for factor, joint in self.fading], axis=0)
-        state, record, cross = more[..., :size, :size], more[..., size:, size:], more[..., :size, size:]
-        return self.state_noise + state, self.record_noise + record, self.cross_noise + cross
+    def intervals(self, samples: int | None = None) -> Iterator[Self]:
+        """The system in each interval, by default without end. Once no noise fades any more, it is one object."""
+        size, steady = self.transition.shape[-1], replace(self, fading=())
+        for index in itertools.islice(itertools.count(), samples):
+            if all(factor**index < 1e-16 for factor, _ in self.fading):
+                yield steady
+                continue
+            more = np.sum([factor**index * joint for factor, joint in self.fading], axis=0)
+            yield replace(
+                steady,
+                state_noise=self.state_noise + more[..., :size, :size],
+                record_noise=self.record_noise + more[..., size:, size:],
+                cross_noise=self.cross_noise + more[..., :size, size:],
+            )
 
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """dr = drift r dt + dw and dI = readout r dt + dv, from a Gaussian with `mean` and `covariance`.
+    """dr = (drift r + drive u) dt + dw and dI = readout r dt + dv, from a Gaussian with `mean` and `covariance`.
 
-    Per unit time, cov(dw) = diffusion, cov(dw, dv) = cross and cov(dv) = 1. A quadratic quantum model gives
-    its record and one final set of commuting quadratures the same joint distribution as such a system does.
+    I has any number of channels, and u holds the logged inputs. Per unit time, cov(dw) = diffusion,
+    cov(dw, dv) = cross and cov(dv) = record_noise, by default 1. A quadratic quantum model gives its record and one
+    final set of commuting quadratures the same joint distribution as such a system does.
     """
 
     drift: Array
@@ -51,10 +65,16 @@ class LinearSystem:
     covariance: Array
     #: Pairs (rate, D), each of which adds D exp(−rate t) to the diffusion.
     fading: tuple[tuple[float, Array], ...] = ()
+    drive: Array | None = None
+    record_noise: Array | None = None
 
     @property
     def arrays(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "fading"}
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    @property
+    def imprecision(self) -> Array:
+        return np.eye(self.readout.shape[-2]) if self.record_noise is None else self.record_noise
 
     def sampled(self, dt: float) -> SampledSystem:
         """Discretise the state and the integrated record together, with no error from the step."""
@@ -66,14 +86,17 @@ class LinearSystem:
         noise[..., :size, :size] = self.diffusion
         noise[..., :size, size:] = self.cross
         noise[..., size:, :size] = self.cross.mT
-        noise[..., size:, size:] = np.eye(channels)
+        noise[..., size:, size:] = self.imprecision
         flow, spread = propagate(drift, noise, dt)
         unit = np.append(np.ones(size), np.full(channels, 1 / dt))
         fading = [
             (math.exp(-rate * dt), np.outer(unit, unit) * _fading_spread(drift, np.pad(one, (0, channels)), rate, dt))
             for rate, one in self.fading
         ]
+        held = None if self.drive is None else _held(drift, self.drive, dt)
         return SampledSystem(
+            drive=None if held is None else held[..., :size, :],
+            feedthrough=None if held is None else held[..., size:, :] / dt,
             fading=tuple(fading),
             transition=flow[..., :size, :size],
             readout=flow[..., size:, :size] / dt,
@@ -87,6 +110,14 @@ class LinearSystem:
         flow, spread = propagate(self.drift, self.diffusion, time)
         spread = spread + sum(_fading_spread(self.drift, one, rate, time) for rate, one in self.fading)
         return (flow @ self.mean[..., None])[..., 0], flow @ self.covariance @ flow.mT + spread
+
+
+def _held(drift: Array, drive: Array, time: float) -> Array:
+    """How far each input, held at 1, has moved the state by `time`. `drive` acts on the state's first entries."""
+    size, (rows, inputs) = drift.shape[-1], drive.shape[-2:]
+    block = np.zeros((*drift.shape[:-2], size + inputs, size + inputs))
+    block[..., :size, :size], block[..., :rows, size:] = drift, drive
+    return scipy.linalg.expm(block * time)[..., :size, size:]
 
 
 def _fading_spread(drift: Array, noise: Array, rate: float, time: float) -> Array:

@@ -1,14 +1,14 @@
-"""What a linear system cannot predict of a record, in a loop fast enough to fit the system with."""
+"""The fast path of `kalman_filter` for one channel: its innovations, in a loop quick enough to fit a system with."""
 
 import numpy as np
 
 from postselect._compiled import compiled
 from postselect._typing import Array
-from postselect.models.linear import LinearSystem
+from postselect.models.statespace.system import LinearSystem
 
 
-def innovations(system: LinearSystem, dt: float, records: Array) -> tuple[Array, Array]:
-    """For one channel and a start of mean 0: the innovations (time, row) over their spread, and their variances."""
+def whitened(system: LinearSystem, dt: float, records: Array) -> tuple[Array, Array]:
+    """For a start of mean 0 and no inputs: the innovations (time, row) over their spread, and their variances."""
     step = system.sampled(dt)
     matrices = (step.transition, step.readout[0], step.state_noise, step.cross_noise[:, 0], system.covariance)
     flow, readout, noise, cross, start = (np.array(one, float, order="C") for one in matrices)

@@ -1,0 +1,1 @@
+"""The one linear-Gaussian system, with its Kalman filter and smoother."""
