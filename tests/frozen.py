@@ -60,6 +60,6 @@ def signatures():
     for name in ps.__all__:
         found[name] = arguments(thing := getattr(ps, name))
         if inspect.isclass(thing) and thing.__module__.startswith("postselect.analysis"):
-            members = {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}
+            members = {*dir(thing), *(one for base in thing.__mro__ for one in inspect.get_annotations(base))}
             found |= {f"{name}.{one}": arguments(getattr(thing, one, None)) for one in members if one[0] != "_"}
     return found

@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
-from postselect.analysis.estimates import Estimate
+from postselect.analysis.api import analyze
+from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.filters.base import Filter
-from postselect.analysis.pipeline import analyze
-from postselect.analysis.result import Result
+from postselect.analysis.results.shots import Result
+from postselect.records.quadratures import same_angle
 from postselect.records.readout import ReadoutNoise, noise_at, readout_noises
 
 #: The final analysis adds a little to the error, so a run aims this much lower.
@@ -50,9 +51,8 @@ class RunningEstimate:
 
     def _note(self, batch: xr.Dataset, estimator: Array) -> None:
         squares = np.mean((batch.outcome.values - estimator) ** 2, axis=1)
-        self._squares = np.append(
-            self._squares, np.where(np.abs(batch.angle.values - self._angle) < 1e-5, squares, np.nan)
-        )
+        own = same_angle(batch.angle.values, self._angle) & ~np.asarray(batch.get("glitch", False), bool)
+        self._squares = np.append(self._squares, np.where(own, squares, np.nan))
 
     def estimate(self, shots: int | None = None) -> Estimate | None:
         """From the first `shots` shots, by default all."""

@@ -14,8 +14,17 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _CLEANING = ("until", "detrend", "notch", "demodulate", "phase", "decimate")
+_ANALYSING = ("method", "fit", "block", "pure", "gain", "scheduler", "keep_glitches")
 _analysing = options.together(
-    options.method, options.model, options.fit, options.scheduler, options.exporting, options.report, options.printing
+    options.method,
+    options.model,
+    options.fit,
+    options.keep_glitches,
+    options.scheduler,
+    options.exporting,
+    options.report,
+    options.strict,
+    options.printing,
 )
 
 
@@ -31,22 +40,22 @@ _analysing = options.together(
 )
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
 @_analysing
-def analyze(**choices: Any) -> None:
+def analyze(**choices: Any) -> int:
     """Learn the filter from FILE, and postselect.
 
     FILE is a stored run, an oscilloscope's file, an array, a table of text, or a folder of those. Several files give
     their shots in turn. With no outcomes, the command finds the resonances and predicts the record.
     """
-    _analyze("result", **choices)
+    return _analyze("result", **choices)
 
 
 @click.command(short_help="Design a filter, and store it.")
 @options.reading
 @click.option("-o", "--output", "path", type=options.FILE, metavar="FILTER.nc", required=True, help="Store it here.")
 @_analysing
-def design(**choices: Any) -> None:
+def design(**choices: Any) -> int:
     """Design a filter on FILE, and store it for `analyze --filter`. The summary is its held-out score."""
-    _analyze("filter", **choices)
+    return _analyze("filter", **choices)
 
 
 @click.command(short_help="Read and clean files, and store them as a run.")
@@ -82,8 +91,9 @@ def _analyze(
     as_json: bool,
     model: dict[str, Any],
     saved: Path | None = None,
+    strict: bool = False,
     **choices: Any,
-) -> None:
+) -> int:
     from postselect.models.systems import from_description
     from postselect.records.schema import json_attr
 
@@ -95,38 +105,45 @@ def _analyze(
         bits = check_bits(16 if bits is None else bits)
     elif bits is not None:
         raise ps.InputError("--bits applies only with --export.")
-    analysing = {key: choices.pop(key) for key in ("method", "fit", "block", "gain", "scheduler") if key in choices}
+    analysing = {key: choices.pop(key) for key in _ANALYSING if key in choices}
     run = _read(**choices)
     stated = json_attr(run, "nominal_model", {})
     stated = stated if isinstance(stated, dict) and model.get("name") in (None, stated.get("name")) else {}
     result = ps.analyze(run, filter=saved, model=from_description(stated | model) if model else None, **analysing)
+    exported = None if bits is None else result.export(bits=bits)
     if path is not None:
         (result.filter if stored == "filter" else result).save(path, overwrite=overwrite)
     if report is not None:
         result.report(report, overwrite=overwrite)
     extra: dict[str, Any] = {}
-    if export is not None and bits is not None:
-        exported = result.export(bits=bits)
+    if export is not None and exported is not None:
         exported.save(export, overwrite=overwrite)
         extra["export"] = {
             "bits": bits,
-            "taps": len(exported.taps),
-            "sections": len(exported.sos),
+            "taps": exported.taps.shape[-1],
+            "sections": exported.sos.shape[-2],
             "loss": exported.loss,
         }
-    output.show(result, as_json=as_json, written={stored: path, "report": report, "export": export}, **extra)
+    status = output.show(
+        result, as_json=as_json, strict=strict, written={stored: path, "report": report, "export": export}, **extra
+    )
     if extra and not as_json:
         click.echo(repr(exported))
+    return status
 
 
 def _inputs(reading: dict[str, Any]) -> list[Path | None]:
     files = [one for path in reading["files"] for one in (path.iterdir() if path.is_dir() else [path])]
-    outcome = reading["outcome"] or ""
-    return [*files, reading["shot_noise"], *(Path(name) for name in (outcome, outcome.rpartition(":")[0]) if name)]
+    names = [name for one in (reading["outcome"] or "", *reading["label"]) for name in (one, one.rpartition(":")[0])]
+    return [*files, reading["shot_noise"], *(Path(name) for name in names if name)]
 
 
 def _read(files: tuple[Path, ...], shot_noise: Path | None, **reading: Any) -> "xr.Dataset":
     steps = {key: reading.pop(key) for key in _CLEANING}
+    if steps["demodulate"] is not None and steps["phase"] is None and reading["iq"] is not None:
+        asked = reading.pop("iq")
+        # A single channel has I and Q only once it is mixed down.
+        steps["phase"], reading["iq"] = (asked, None) if ps.read(files, **reading).sizes["site"] == 1 else (None, asked)
     shared = {key: reading[key] for key in ("record", "dt", "axes", "decimal", "site")}
     noise = None if shot_noise is None else ps.read(shot_noise, **shared)
     run = ps.read(files, **reading)

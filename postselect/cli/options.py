@@ -71,7 +71,14 @@ printing = together(
 reading = together(
     click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
     click.option("--record", metavar="NAME", help="The array of the detector signal. A,B or CH* makes channels."),
-    click.option("--outcome", metavar="NAME", help="The final measurement: an array, FILE, FILE:NAME, last or last:N."),
+    click.option("--outcome", metavar="NAME", help="The final measurement: an array, A,B, FILE[:NAME], last[:N]."),
+    click.option("--input", multiple=True, metavar="NAME", help="A logged drive or feedback signal. Repeatable."),
+    click.option(
+        "--label",
+        multiple=True,
+        metavar="NAME",
+        help="Each shot's preparation or swept setting: an array or FILE[:NAME].",
+    ),
     click.option("--dt", type=float, metavar="SECONDS", help="The sample interval; it overrides the file's."),
     click.option("--axes", metavar="A,B", help="What the array's axes run over, such as time,shot."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the text leaves it open."),
@@ -89,8 +96,12 @@ reading = together(
     click.option("--until", type=float, metavar="SECONDS", help="Drop the samples from this time on."),
     click.option("--detrend", type=click.Choice(["offset", "drift"]), help="Take this off the records."),
     click.option("--notch", type=float, multiple=True, metavar="HZ", help="Remove this tone. Repeatable."),
-    click.option("--demodulate", type=float, metavar="HZ", help="Mix this frequency down to 0. Needs --decimate."),
-    click.option("--phase", type=float, metavar="DEGREES", help="With --demodulate, the quadrature to keep."),
+    click.option(
+        "--demodulate", type=float, metavar="HZ", help="Mix this frequency down to I and Q. Needs --decimate."
+    ),
+    click.option(
+        "--phase", type=number_or_text, metavar="DEGREES", help="With --demodulate, keep one quadrature, or: principal."
+    ),
     click.option("--decimate", type=int, metavar="N", help="Average N samples into one."),
     click.option("--shot-noise", type=FILE, metavar="FILE", help="Divide by the noise level of this trace."),
 )
@@ -102,4 +113,9 @@ exporting = together(
 )
 model = assignments("--model", help="A setting of the filter's model, such as name=spin or h0=2. Repeatable.")
 fit = click.option("--fit", multiple=True, metavar="KEY", help="A setting for the quantum filter to fit. Repeatable.")
-block = click.option("--block", type=int, metavar="N", help="Report the entanglement of N sites. Needs --measure all.")
+block = together(
+    click.option("--block", type=int, metavar="N", help="Report the entanglement of N sites. Needs --measure all."),
+    click.option("--pure", is_flag=True, help="With --block, take the whole state to be pure."),
+)
+strict = click.option("--strict", is_flag=True, help="End with the exit status 1 if a check fails.")
+keep_glitches = click.option("--keep-glitches", is_flag=True, help="Keep the shots whose record holds a glitch.")

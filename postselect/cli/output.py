@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from postselect._text import printable
 from postselect.errors import InputError, PostselectWarning
 
 if TYPE_CHECKING:
-    from postselect.analysis.presentation import Presentable
+    from postselect.analysis.results.base import Presentable
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None], *, overwrite: bool) -> None:
@@ -46,9 +47,19 @@ def check_database(database: Path | None) -> None:
 
 
 def show(
-    result: "Presentable", *, as_json: bool, written: dict[str, Path | None], database: Path | None = None, **extra: Any
-) -> None:
-    """Print the result on standard output, and its warnings on standard error. Log it, if there is a `database`."""
+    result: "Presentable",
+    *,
+    as_json: bool,
+    written: dict[str, Path | None],
+    strict: bool,
+    database: Path | None = None,
+    **extra: Any,
+) -> int:
+    """Print the result on standard output, and its warnings on standard error. Log it, if there is a `database`.
+
+    Returns:
+        The exit status, which is 1 if a check failed and `strict` is set.
+    """
     summary = result.to_dict()
     if database is not None:
         extra["run_id"] = ps.log_result(result, database)  # type: ignore[arg-type]
@@ -60,7 +71,13 @@ def show(
         click.echo(str(result))
         for what, path in files.items():
             click.echo(printable(f"Wrote the {what} to {path}"))
-    warn(summary["warnings"])
+    failed = [one for one in summary["checks"] if one["passed"] is False]
+    # A terminal has just shown the failed checks beside the numbers.
+    shown = " ".join(one["message"] for one in failed) * (not as_json and sys.stdout.isatty())
+    warn(note for note in summary["warnings"] if note not in shown)
+    if strict and failed:
+        click.echo(f"Error: --strict was given, and {', '.join(one['name'] for one in failed)} failed.", err=True)
+    return int(strict and bool(failed))
 
 
 def print_json(content: dict[str, Any]) -> None:

@@ -29,6 +29,8 @@ from postselect.cli import options, output
 @options.method
 @options.fit
 @options.block
+@options.keep_glitches
+@options.strict
 @options.report
 @options.database
 @options.printing
@@ -40,17 +42,20 @@ def run(
     method: str,
     fit: tuple[str, ...],
     block: int | None,
+    pure: bool,
+    keep_glitches: bool,
+    strict: bool,
     report: Path | None,
     database: Path | None,
     as_json: bool,
     **taking: Any,
-) -> None:
+) -> int:
     """Acquire shots on STATION, learn the filter, and postselect.
 
     STATION is a QCoDeS station file, or a built-in one. circuit-qed, circuit-lattice and cavity-qed have real knobs.
     oscillator, lattice, spin, large-spin, circuit and bose-hubbard are ideal models.
     """
-    from postselect.analysis.pipeline import checked_options
+    from postselect.analysis.design.plan import checked_options
     from postselect.protocols.acquire import stored_choice
 
     overwrite, resume = taking["overwrite"], taking["resume"]
@@ -58,6 +63,8 @@ def run(
     output.check_outputs([path], [Path(station), database], overwrite=True)
     output.check_database(database)
     checked_options([method], None, fit, None)
+    if pure and block is None:
+        raise ps.InputError("--pure applies only with --block.")
     if resume and path is None:
         raise ps.InputError("--resume needs the run's file: give it with -o.")
     with _place_for(path) as file:
@@ -70,12 +77,16 @@ def run(
                 raise ps.InputError("--fit needs the records, so it excludes --keep estimates.")
             early = method if taking["keep"] == "estimates" and method != "auto" else None
             acquired = ps.acquire(opened, path=file, method=early, progress=sys.stderr.isatty(), **taking)
-        result = ps.analyze(acquired, method="auto" if early else method, fit=fit, block=block)
+        result = ps.analyze(
+            acquired, method="auto" if early else method, fit=fit, block=block, pure=pure, keep_glitches=keep_glitches
+        )
         if report is not None:
             result.report(report, overwrite=overwrite)
         extra = {name: acquired.attrs.get(name) for name in ("seed", "transfer_rate_mb_per_s")}
         extra = {name: value if value is None else value.item() for name, value in extra.items()}
-        output.show(result, as_json=as_json, written={"run": path, "report": report}, database=database, **extra)
+        return output.show(
+            result, as_json=as_json, strict=strict, written={"run": path, "report": report}, database=database, **extra
+        )
 
 
 def _check_plan(station: Any, taking: dict[str, Any], block: int | None, *, stored: bool) -> str:
@@ -83,8 +94,8 @@ def _check_plan(station: Any, taking: dict[str, Any], block: int | None, *, stor
     import numpy as np
 
     from postselect._checks import whole_number
-    from postselect.analysis.observations import require_shots
-    from postselect.analysis.result import check_block
+    from postselect.analysis.core.data import require_shots
+    from postselect.analysis.results.findings import check_block
     from postselect.protocols.acquire import MOST_SHOTS, SHOTS, feed_of, what_to_keep
     from postselect.records.quadratures import angle_cycle
 

@@ -17,6 +17,7 @@ from postselect.cli import options, output
 @options.station
 @click.option("--shots", type=int, default=10_000, show_default=True, help="Shots in each trial.")
 @click.option("-o", "--output", "path", type=options.FILE, metavar="CALIBRATED.yaml", help="Write the new station.")
+@options.strict
 @options.report
 @options.printing
 def calibrate(
@@ -25,17 +26,18 @@ def calibrate(
     settings: dict[str, Any],
     shots: int,
     path: Path | None,
+    strict: bool,
     report: Path | None,
     overwrite: bool,
     as_json: bool,
-) -> None:
+) -> int:
     """Find the shot noise, homodyne phase, resonance, pump balance, Γ, η and readout noise of STATION."""
     output.check_outputs([path, report], [Path(station)], overwrite=overwrite)
     with ps.open_station(station, seed=seed, settings=settings) as opened:
         result = ps.calibrate(opened, shots=shots, path=path, overwrite=overwrite, progress=sys.stderr.isatty())
     if report is not None:
         result.report(report, overwrite=overwrite)
-    output.show(result, as_json=as_json, written={"station": path, "report": report})
+    return output.show(result, as_json=as_json, strict=strict, written={"station": path, "report": report})
 
 
 @click.command(short_help="Step a setting, with a run at each value.")
@@ -46,6 +48,7 @@ def calibrate(
 @options.method
 @options.scheduler
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
+@options.strict
 @options.report
 @options.database
 @options.printing
@@ -55,19 +58,20 @@ def sweep(
     settings: dict[str, Any],
     steps: str,
     path: Path | None,
+    strict: bool,
     report: Path | None,
     database: Path | None,
     overwrite: bool,
     as_json: bool,
     **choices: Any,
-) -> None:
+) -> int:
     """Acquire and analyse a run on STATION at each value of KEY. --report plots the variances against it."""
     key, _, listed = steps.partition("=")
     if not (key.strip() and all(texts := [text.strip() for text in listed.split(",")])):
         raise click.BadParameter(f"expected KEY=V1,V2,..., got {steps!r}.")
     output.check_outputs([path, report], [Path(station), database], overwrite=overwrite)
     output.check_database(database)
-    result = None
+    result, status = None, 0
     try:
         with ps.open_station(station, seed=seed, settings=settings) as opened:
             values = list(map(options.number_or_text, texts))
@@ -81,7 +85,10 @@ def sweep(
                 result.save(path, overwrite=overwrite)
             if report is not None:
                 result.report(report, overwrite=overwrite)
-            output.show(result, as_json=as_json, written={"result": path, "report": report}, database=database)
+            status = output.show(
+                result, as_json=as_json, strict=strict, written={"result": path, "report": report}, database=database
+            )
+    return status
 
 
 @click.command(short_help="Put a station's simulated instruments on loopback ports.")

@@ -10,8 +10,8 @@ from qcodes.station import Station
 
 from postselect._checks import positive_number, whole_number
 from postselect._typing import PathLike
-from postselect.analysis.filters.routes import check_method
-from postselect.analysis.observations import require_shots
+from postselect.analysis.core.data import require_shots
+from postselect.analysis.design.routes import check_method
 from postselect.errors import InputError, PostselectWarning
 from postselect.instruments.digitizer import Digitizer
 from postselect.protocols import conditions

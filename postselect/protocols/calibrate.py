@@ -8,7 +8,7 @@ from tqdm.auto import tqdm
 
 from postselect._checks import whole_number
 from postselect._typing import PathLike
-from postselect.analysis.calibration.result import Calibration
+from postselect.analysis.results.calibration import Calibration
 from postselect.errors import InputError, InstrumentError
 from postselect.protocols import cavity_trials, circuit_trials
 from postselect.protocols.campaign import Campaign

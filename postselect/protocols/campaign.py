@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from postselect.analysis.calibration.likelihood import DeviceFit, best_of, fit_device
-from postselect.analysis.calibration.trials import Trial
+from postselect.analysis.inference.device import DeviceFit, best_of, fit_device
+from postselect.analysis.inference.trials import Trial
 from postselect.errors import InputError
 from postselect.protocols.lab import Lab
 

@@ -1,6 +1,6 @@
 """The trials that calibrate atoms in a cavity. The record's own probe defines the phase 0."""
 
-from postselect.analysis.calibration.likelihood import DeviceFit
+from postselect.analysis.inference.device import DeviceFit
 from postselect.errors import InputError
 from postselect.models.devices.base import TURN
 from postselect.protocols.campaign import Campaign

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from postselect.analysis.calibration.likelihood import DeviceFit
+from postselect.analysis.inference.device import DeviceFit
 from postselect.errors import InputError
 from postselect.models.devices.base import TURN, normal_modes
 from postselect.protocols.campaign import Campaign

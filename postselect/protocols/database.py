@@ -9,8 +9,8 @@ from pathlib import Path
 from qcodes.dataset import Measurement, connect, load_or_create_experiment
 
 from postselect._typing import PathLike
-from postselect.analysis.result import Result
-from postselect.analysis.sweeps import QUANTITIES, Sweep
+from postselect.analysis.results.shots import Result
+from postselect.analysis.results.sweep import QUANTITIES, Sweep
 from postselect.errors import InputError
 from postselect.records.files import writable_file
 

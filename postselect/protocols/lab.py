@@ -11,7 +11,7 @@ from qcodes.instrument import Instrument
 from qcodes.station import Station
 
 from postselect._typing import Array
-from postselect.analysis.calibration.trials import Channels, Setup, Trial
+from postselect.analysis.inference.trials import Channels, Setup, Trial
 from postselect.errors import InputError, InstrumentError
 from postselect.instruments.drive import Drive
 from postselect.instruments.homodyne import HomodyneDigitizer

@@ -2,7 +2,7 @@
 
 import math
 
-from postselect.analysis.calibration.likelihood import DeviceFit
+from postselect.analysis.inference.device import DeviceFit
 from postselect.models.devices.knobs import Knobs
 from postselect.protocols.lab import Lab
 
@@ -43,5 +43,10 @@ def doubts(lab: Lab, knobs: Knobs, fit: DeviceFit) -> list[str]:
         notes.append(
             f"The reference shots disagree with {what}, so the outcome's scale and quadrature may be wrong by more "
             "than the error bars. Run `postselect calibrate`."
+        )
+    if fit.status != "converged":
+        notes.append(
+            f"The fit to the reference shots ended at no minimum ({fit.status}), so the outcome's scale may be wrong. "
+            "Run `postselect calibrate`."
         )
     return notes

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from postselect.analysis.calibration.likelihood import DeviceFit, fit_device
-from postselect.analysis.calibration.trials import Channels
-from postselect.analysis.calibration.weights import Readout
+from postselect.analysis.inference.device import DeviceFit, fit_device
+from postselect.analysis.inference.readout import Readout
+from postselect.analysis.inference.trials import Channels
 from postselect.errors import InputError
 from postselect.instruments.digitizer import Capture, Layout
 from postselect.protocols import lab_checks

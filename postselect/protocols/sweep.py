@@ -11,11 +11,11 @@ from qcodes.station import Station
 from tqdm.auto import tqdm
 
 from postselect._checks import whole_number
-from postselect.analysis.cluster import Scheduler, connect
-from postselect.analysis.filters.routes import check_method
-from postselect.analysis.observations import require_shots
-from postselect.analysis.pipeline import analyze
-from postselect.analysis.sweeps import Sweep
+from postselect.analysis.api import analyze
+from postselect.analysis.core.data import require_shots
+from postselect.analysis.core.passes import Scheduler, connect
+from postselect.analysis.design.routes import check_method
+from postselect.analysis.results.sweep import Sweep
 from postselect.errors import InputError, InstrumentError, PostselectWarning
 from postselect.protocols import conditions
 from postselect.protocols.acquire import acquire, feed_of, what_to_keep

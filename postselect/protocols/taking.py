@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from postselect.analysis.blocks import LEAST_SHOTS
-from postselect.analysis.compression import compress, kept_filter
-from postselect.analysis.filters.base import Filter
-from postselect.analysis.pipeline import analyze
-from postselect.analysis.result import Result
+from postselect.analysis.api import analyze
+from postselect.analysis.core.blocks import LEAST_SHOTS
+from postselect.analysis.keeping import Keeper, compress
+from postselect.analysis.results.shots import Result
 from postselect.analysis.running import RunningEstimate
 from postselect.instruments.digitizer import Capture
 from postselect.protocols.feeds import Feed
@@ -42,7 +41,7 @@ class Taking:
         self._angles = angle_cycle(feed.layout.measure)
         self._design_shots = self._first_shots(*(_KEPT_DESIGN if plan.keep == "estimates" else _RUNNING_DESIGN))
         self._running = RunningEstimate(self._angles[0], self._design_shots)
-        self._filter: Filter | None = None
+        self._keeper: Keeper | None = None
         self._attrs: dict[str, Any] = {}
         self.warnings = dict.fromkeys(feed.layout.warnings)
 
@@ -60,8 +59,8 @@ class Taking:
 
     def continue_from(self, stored: xr.Dataset) -> None:
         self.warnings |= dict.fromkeys(schema.json_attr(stored, "warnings", []))
-        self._filter = kept_filter(stored) if "estimator" in stored else None
-        if self._filter is not None:
+        self._keeper = Keeper.of(stored) if "estimator" in stored else None
+        if self._keeper is not None:
             self._running.add(stored)
         elif self._plan.error is not None and self._plan.keep == "records":
             for start in range(0, stored.sizes["shot"], self._design_shots):
@@ -106,8 +105,8 @@ class Taking:
         batch.attrs |= self._attrs | self._changing_attrs()
         if capture.clipped is not None:
             batch["clipped"] = ("shot", capture.clipped.astype(np.int8))
-        if self._filter is not None:
-            batch = batch.assign(estimator=self._filter.apply(batch)).drop_vars("record")
+        if self._keeper is not None:
+            batch = self._keeper.reduce(batch)
         if self._store.shots:
             values = {str(name): one.values for name, one in batch.items()}
             self._store.append(values, {**self._changing_attrs(), "complete": 0})
@@ -122,7 +121,7 @@ class Taking:
 
     def _compress_if_due(self) -> None:
         """Until then the records themselves are stored, so that a crash loses none."""
-        if self._plan.keep == "estimates" and self._filter is None and self._store.shots >= self._design_shots:
+        if self._plan.keep == "estimates" and self._keeper is None and self._store.shots >= self._design_shots:
             run = self._store.run()
             design = analyze(
                 run.isel(shot=slice(self._design_shots)).assign_attrs(complete=1), method=self._plan.method
@@ -130,7 +129,7 @@ class Taking:
             assert isinstance(design, Result)
             kept = compress(run, design).load()
             self._store.begin(kept)
-            self._filter = kept_filter(kept)
+            self._keeper = Keeper.of(kept)
             self._running.add(kept)
 
     def _check_error(self) -> None:

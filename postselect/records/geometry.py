@@ -49,19 +49,19 @@ class Geometry:
             matrix[there, here] += 1
         return matrix
 
-    def to_attrs(self) -> dict[str, Any]:
-        return {"lattice_shape": np.array(self.shape, np.int64), "lattice_periodic": int(self.periodic)}
+    def to_attrs(self, prefix: str = "lattice") -> dict[str, Any]:
+        return {f"{prefix}_shape": np.array(self.shape, np.int64), f"{prefix}_periodic": int(self.periodic)}
 
     @classmethod
-    def from_attrs(cls, attrs: Mapping[Any, Any], sites: int) -> Self:
+    def from_attrs(cls, attrs: Mapping[Any, Any], sites: int, prefix: str = "lattice") -> Self:
         """Read the geometry of `sites` sites. Sites with no stated geometry form an open chain."""
-        stated = np.atleast_1d(attrs.get("lattice_shape", sites))
+        stated = np.atleast_1d(attrs.get(f"{prefix}_shape", sites))
         if stated.dtype.kind not in "iu" or stated.min() < 1 or stated.prod() != sites:
             raise InputError(
-                f"The attribute lattice_shape is {stated.tolist()}, but there are {sites} sites. "
-                "After selecting sites, set it to the new shape, and lattice_periodic to 0."
+                f"The attribute {prefix}_shape is {stated.tolist()}, but there are {sites} sites. "
+                f"After selecting sites, set it to the new shape, and {prefix}_periodic to 0."
             )
-        return cls(tuple(stated.tolist()), sites > 1 and bool(attrs.get("lattice_periodic", 0)))
+        return cls(tuple(stated.tolist()), sites > 1 and bool(attrs.get(f"{prefix}_periodic", 0)))
 
 
 def parse_shape(name: str, value: Any) -> tuple[int, ...]:

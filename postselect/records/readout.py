@@ -12,7 +12,9 @@ from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.geometry import Geometry
-from postselect.records.schema import geometry_of, json_attr
+from postselect.records.outcomes import outcome_geometry
+from postselect.records.quadratures import same_angle
+from postselect.records.schema import json_attr
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ class ReadoutNoise:
 
 def readout_noises(run: xr.Dataset) -> list[ReadoutNoise]:
     """One for each final angle that was calibrated."""
-    sites = run.sizes["site"]
+    sites = outcome_geometry(run).sites
     try:
         found = [ReadoutNoise.from_dict(one) for one in json_attr(run, "calibration", {}).get("readout", [])]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -69,7 +71,7 @@ def noise_at(noises: Sequence[ReadoutNoise], angle: float) -> ReadoutNoise | Non
     if not noises:
         return None
     for one in noises:
-        if one.angle is None or abs(one.angle - angle) < 1e-5:
+        if one.angle is None or same_angle(one.angle, angle):
             return one
     raise InputError(f"The run's calibration has no readout noise for the angle {angle:g}.")
 
@@ -84,14 +86,14 @@ def as_stated(run: xr.Dataset, variance: float, error: float) -> dict[str, str]:
         raise InputError("A readout noise can be stated only for outcomes that have no calibration of their own.")
     return {
         "calibration": as_attribute(
-            [ReadoutNoise(None, variance * np.eye(1, run.sizes["site"]), np.diag([error**2, 0]))]
+            [ReadoutNoise(None, variance * np.eye(1, run.outcome.shape[1]), np.diag([error**2, 0]))]
         )
     }
 
 
 def for_one_site(run: xr.Dataset, site: int) -> dict[str, str]:
     """The attributes that a run needs when only `site` is kept."""
-    noises = [replace(one, noise=one.matrix(geometry_of(run))[[site]][:, [site]]) for one in readout_noises(run)]
+    noises = [replace(one, noise=one.matrix(outcome_geometry(run))[[site]][:, [site]]) for one in readout_noises(run)]
     return {"calibration": as_attribute(noises)} if noises else {}
 
 
@@ -106,7 +108,7 @@ def for_joined(runs: Sequence[xr.Dataset]) -> dict[str, str]:
     for angle in dict.fromkeys(one.angle for own in noises for one in own):
         parts: dict[str, tuple[ReadoutNoise, int]] = {}
         for run, own in zip(runs, noises, strict=True):
-            shots = run.sizes["shot"] if angle is None else int(np.sum(np.abs(run.angle.values - angle) < 1e-5))
+            shots = run.sizes["shot"] if angle is None else int(np.sum(same_angle(run.angle.values, angle)))
             if shots and (one := noise_at(own, angle or 0.0)):
                 key = run.attrs["calibration"]
                 parts[key] = one, shots + (parts[key][1] if key in parts else 0)

@@ -1,6 +1,7 @@
-"""What a run is: an `xarray.Dataset` with `record`, `time`, and perhaps `outcome` and `angle`."""
+"""What a run is: an `xarray.Dataset` with `record`, `time`, and perhaps `outcome`, `angle`, `input` and `label`."""
 
 import json
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,7 +12,9 @@ import xarray as xr
 from postselect._checks import positive_number
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records.context import INPUT_DIMS, with_inputs, with_labels
 from postselect.records.geometry import Geometry
+from postselect.records.outcomes import TARGET, outcome_geometry, with_outcome_geometry, with_outcomes_of
 
 FORMAT_VERSION = 1
 #: The unit of `time` when the sample interval is not known.
@@ -21,10 +24,13 @@ MODEL_UNITS = "model units"
 
 _DIMENSIONS: dict[str, list[tuple[str, ...]]] = {
     "record": [("shot", "site", "time")],
-    "outcome": [("shot", "site")],
-    "angle": [("shot",), ("shot", "site")],
+    "outcome": [("shot", "site"), ("shot", TARGET)],
+    "angle": [("shot",), ("shot", "site"), ("shot", TARGET)],
     "estimator": [("shot", "site")],
+    "input": [INPUT_DIMS],
+    "label": [("shot",)],
     "clipped": [("shot",)],
+    "glitch": [("shot",)],
     "time": [("time",)],
 }
 
@@ -39,44 +45,54 @@ def make_run(
     time_units: str = "s",
     lattice_shape: Iterable[int] | None = None,
     periodic: bool = False,
+    input: npt.ArrayLike | None = None,
+    label: npt.ArrayLike | None = None,
 ) -> xr.Dataset:
     """Build a run from plain arrays.
 
     Args:
-        record: Detector signal, shaped (time), (shot, time) or (shot, site, time).
-        outcome: Final measurement, shaped (shot) or (shot, site).
+        record: Detector signal, shaped (time), (shot, time) or (shot, site, time). A complex one gives two channels,
+            I and Q.
+        outcome: Final measurement, shaped (shot) or (shot, outcome). There may be any number of outcomes a shot.
         dt: Sample interval. Without it, time is counted in samples.
-        angle: Quadrature of the outcome in radians: one number, (shot) or (shot, site).
+        angle: Quadrature of the outcome in radians: one number, (shot) or shaped as `outcome`.
         units: Unit of the record.
         time_units: Unit of `dt`.
         lattice_shape: Grid that the sites fill in C order. The default is a chain.
         periodic: Whether the sites form a uniform ring or torus.
+        input: Logged signals that act on the system, sampled as the record is: (time), (shot, time) or
+            (shot, signal, time).
+        label: One number or text a shot that the experimenter chose, such as a preparation or a swept setting.
 
     >>> run = make_run(np.ones((5, 100)), np.arange(5), dt=1e-6)
     >>> run.record.dims, run.record.shape
     (('shot', 'site', 'time'), (5, 1, 100))
     """
-    signal = _real_array("record", record)
+    paired = isinstance(record, np.ndarray | xr.DataArray) and record.dtype.kind == "c"
+    signal = np.asarray(record) if paired else _real_array("record", record)
     if not 1 <= signal.ndim <= 3:
         raise InputError(f"record must be shaped (time), (shot, time) or (shot, site, time), got shape {signal.shape}.")
     signal = np.expand_dims(signal, {1: (0, 1), 2: (1,), 3: ()}[signal.ndim])
-    run, sites = unchecked_run(signal, dt=dt, units=units, time_units=time_units), signal.shape[1]
-    run.attrs |= Geometry(
-        (sites,) if lattice_shape is None else tuple(lattice_shape), periodic and sites > 1
-    ).to_attrs()
+    run = unchecked_run(signal, dt=dt, units=units, time_units=time_units)
     if outcome is not None:
         run = with_outcomes(run, outcome, angle)
     elif angle is not None:
         raise InputError("The run has an angle but no outcome for it to describe.")
+    shape = outcome_geometry(run).shape if lattice_shape is None else tuple(lattice_shape)
+    run = with_outcome_geometry(run, Geometry(shape, periodic and math.prod(shape) > 1))
+    run = run if input is None else with_inputs(run, {"input": input})
+    run = run if label is None else with_labels(run, {"label": label})
     check_run(run)
-    require_finite("record", signal)
+    require_finite_signals(run)
     return run
 
 
 def unchecked_run(
     record: Array, *, dt: float | None, start: float = 0.0, units: str, time_units: str = "s"
 ) -> xr.Dataset:
-    """A run of these records (shot, site, time), whose values may still be broken."""
+    """A run of these records (shot, site, time), whose values may still be broken. Complex ones give I and Q."""
+    if paired := record.dtype.kind == "c":
+        record = np.stack([record.real, record.imag], 2).reshape(len(record), -1, record.shape[2])
     step, time_units = (1.0, SAMPLES) if dt is None else (positive_number("dt", dt), time_units)
     # A clock that has run for years would leave no digits for the step.
     times = (start if abs(start) < 1e9 * step else 0.0) + step * np.arange(record.shape[2])
@@ -88,41 +104,52 @@ def unchecked_run(
             "kind": "run",
             "complete": 1,
             **Geometry(record.shape[1:2]).to_attrs(),
+            **({"iq": 1} if paired else {}),
         },
     )
 
 
 def with_outcomes(run: xr.Dataset, outcome: Any, angle: Any = None) -> xr.Dataset:
     (shots, sites, _), final = shape_of(run), _real_array("outcome", outcome)
-    allowed = [(shots,), (shots, 1), (1, shots)] if sites == 1 else [(shots, sites)]
-    if final.shape not in allowed:
+    if final.shape in ((shots,), (1, shots)) and (shots > 1 or final.size == 1):
+        final = final.reshape(shots, 1)
+    if final.ndim != 2 or len(final) != shots or not final.size:
         raise InputError(
             f"outcome has shape {final.shape}, but the record holds {shots} shot(s) of {sites} site(s) and "
-            f"{run.sizes['time']} samples, so outcome must have shape {allowed[0]}."
+            f"{run.sizes['time']} samples, so outcome must have shape {(shots,)}, or {shots} rows with one column for "
+            "each outcome."
         )
-    run = run.assign(outcome=(("shot", "site"), final.reshape(shots, sites)))
+    axis = "site" if final.shape[1] == sites and not run.attrs.get("iq") else TARGET
+    run = run.assign(outcome=(("shot", axis), final))
     if angle is None:
         return run
     angles = _real_array("angle", angle).astype(float)
     angles = (
         np.full(shots, angles.item()) if angles.size == 1 else angles.ravel() if angles.shape == (1, shots) else angles
     )
-    if angles.shape not in ((shots,), (shots, sites)):
-        raise InputError(f"angle must be one number, or have shape {(shots,)} or {(shots, sites)}, got {angles.shape}.")
-    return run.assign(angle=(("shot", "site")[: angles.ndim], angles, {"units": "rad"}))
+    if angles.shape not in ((shots,), final.shape):
+        raise InputError(f"angle must be one number, or have shape {(shots,)} or {final.shape}, got {angles.shape}.")
+    return run.assign(angle=(("shot", axis)[: angles.ndim], angles, {"units": "rad"}))
 
 
 def with_record(run: xr.Dataset, record: Array, *, dt: float | None = None, start: float | None = None) -> xr.Dataset:
-    """The run with other records. What no longer fits their shape is dropped."""
+    """The run with other records, of which complex ones give I and Q. What no longer fits their shape is dropped."""
     dt, start = dt or sample_interval(run), float(run.time[0]) if start is None else start
     new = unchecked_run(
         record, dt=dt, start=start, units=run.record.attrs.get("units", "arbitrary"), time_units=time_units(run)
     )
-    new.attrs |= run.attrs | ({} if new.sizes["site"] == run.sizes["site"] else Geometry(record.shape[1:2]).to_attrs())
-    fitting = (name for name, one in run.items() if "time" not in one.dims)
-    return new.assign(
-        {name: run[name] for name in fitting if all(new.sizes.get(dim) == n for dim, n in run[name].sizes.items())}
-    )
+    same = new.sizes["site"] == run.sizes["site"] and record.dtype.kind != "c"
+    kept = {name: one for name, one in run.attrs.items() if same or name not in (*Geometry().to_attrs(), "iq")}
+    new.attrs |= kept
+    fitting = {
+        name: one.variable
+        for name, one in run.items()
+        if name != "record" and all(new.sizes.get(dim, size) == size for dim, size in one.sizes.items())
+    }
+    if same:
+        return new.assign(fitting)
+    plain = {name: one for name, one in fitting.items() if name not in ("outcome", "angle") and "site" not in one.dims}
+    return with_outcomes_of(new.assign(plain), run)
 
 
 def with_step(run: xr.Dataset, step: str, **details: Any) -> xr.Dataset:
@@ -155,15 +182,19 @@ def check_run(run: xr.Dataset) -> None:
         if run[name].dims not in allowed:
             expected = " or ".join(f"({', '.join(dims)})" for dims in allowed)
             raise InputError(f"{name} must have dimensions {expected}, got {run[name].dims}.")
-        _require_real(name, run[name].dtype)
-        if name != "record":
+        if name != "label":
+            _require_real(name, run[name].dtype)
+        if name not in ("record", "input"):
             require_finite(name, run[name].values, dims=tuple(map(str, run[name].dims)))
     if 0 in shape_of(run):
         raise InputError(f"record is empty: its shape (shot, site, time) is {shape_of(run)}.")
     if "angle" in run and "outcome" not in run:
         raise InputError("The run has an angle but no outcome for it to describe.")
+    if "angle" in run and not set(run.angle.dims) <= set(run.outcome.dims):
+        raise InputError(f"angle must have the dimensions (shot) or those of outcome, got {run.angle.dims}.")
     sample_interval(run)
     geometry_of(run)
+    outcome_geometry(run)
 
 
 def shape_of(run: xr.Dataset) -> tuple[int, int, int]:
@@ -196,6 +227,12 @@ def require_finite(
         for dim, i in zip(dims, index, strict=False)
     )
     raise InputError(f"{name} holds {what} at {place} (counting from 0).{remedy}")
+
+
+def require_finite_signals(run: xr.Dataset, remedy: str = "") -> None:
+    for name in ("record", "input"):
+        if name in run:
+            require_finite(name, run[name].values, dims=tuple(map(str, run[name].dims)), remedy=remedy)
 
 
 def even_step(times: Array, place: Callable[[int], str] | None = None) -> float:
@@ -247,11 +284,6 @@ def run_warnings(run: xr.Dataset) -> list[str]:
     notes = [str(note) for note in (stored if isinstance(stored, list) else [stored])]
     if not run.attrs.get("complete", 1):
         notes.append(f"The run is incomplete: it has stopped, or is still going, at {run.sizes['shot']} shots.")
-    if "clipped" in run and (clipped := int(np.count_nonzero(run.clipped.values))):
-        notes.append(
-            f"{clipped} of {run.sizes['shot']} shots clipped the digitizer, which distorts the variances. Raise its "
-            "input range."
-        )
     return notes
 
 

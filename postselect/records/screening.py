@@ -25,8 +25,9 @@ def at_rails(values: Array) -> Array:
 def without_bad_shots(run: xr.Dataset) -> xr.Dataset:
     record = loaded_records(run)
     broken = ~np.isfinite(record).all((1, 2))
-    if "outcome" in run:
-        broken |= ~np.isfinite(run.outcome.values).all(1)
+    for name in ("outcome", "input", "label"):
+        if name in run and run[name].dtype.kind == "f":
+            broken |= ~np.isfinite(run[name].values).reshape(len(record), -1).all(1)
     clipped = np.any([at_rails(record[:, site]).any(1) for site in range(record.shape[1])], axis=0)
     clipped |= run.clipped.values > 0 if "clipped" in run else False
     varied = np.unique(record[:1000, 0, :1000]).size >= _FEWEST_LEVELS and record.shape[2] >= 8

@@ -9,7 +9,8 @@ import xarray as xr
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records import schema
-from postselect.records.chunks import loaded_records
+from postselect.records.chunks import loaded_records, records_of
+from postselect.records.context import INPUT_DIMS
 
 
 def cut_into_shots(run: xr.Dataset, length: int | None) -> xr.Dataset:
@@ -38,13 +39,20 @@ def cut_into_shots(run: xr.Dataset, length: int | None) -> xr.Dataset:
     whole = [one[one + length <= samples] for one in starts]
     if not any(map(len, whole)):
         raise InputError(f"The trace has {samples} samples, which hold no whole shot of {length}.")
-    shots = np.concatenate(
-        [trace[:, one[:, None] + np.arange(length)] for trace, one in zip(record, whole, strict=True)], 1
-    )
-    cut = schema.with_record(run.drop_vars("trigger", errors="ignore"), shots.swapaxes(0, 1), start=0.0)
-    if dropped := sum(map(len, starts)) - shots.shape[1]:
+    if "label" in run:
+        raise InputError("The run already has a label for each shot, so its shots cannot be cut again.")
+
+    def pieces(traces: Array) -> Array:
+        parts = [trace[:, one[:, None] + np.arange(length)] for trace, one in zip(traces, whole, strict=True)]
+        return np.concatenate(parts, 1).swapaxes(0, 1)
+
+    shots = pieces(record)
+    cut = schema.with_record(run.drop_vars(["trigger", "input"], errors="ignore"), shots, start=0.0)
+    if "input" in run:
+        cut["input"] = INPUT_DIMS, pieces(run.input.values), run.input.attrs
+    if dropped := sum(map(len, starts)) - len(shots):
         schema.add_warnings(cut, [f"{dropped} last shot(s) with fewer than {length} samples were left out."])
-    return schema.with_step(cut, "cut", shots=shots.shape[1], samples=length)
+    return schema.with_step(cut, "cut", shots=len(shots), samples=length)
 
 
 def _rising_edges(signal: Array) -> Array:
@@ -67,34 +75,53 @@ def last_as_outcome(run: xr.Dataset, count: int) -> xr.Dataset:
         raise InputError("The run has outcomes of its own, so its last samples cannot be them.")
     if not 1 <= count < run.sizes["time"]:
         raise InputError(f"The outcome cannot be the last {count} of {run.sizes['time']} samples.")
-    outcome = run.record[..., -count:].values.mean(-1, dtype=float)
-    run = schema.with_outcomes(run.isel(time=slice(-count)), outcome)
+    outcome = records_of(run)[..., -count:].values.mean(-1, dtype=float)
+    run = run.isel(time=slice(-count))
+    if run.attrs.get("iq"):
+        turns = _principal_axes(loaded_records(run))
+        outcome = outcome[:, ::2] * np.cos(turns) + outcome[:, 1::2] * np.sin(turns)
+        note = f"The outcome is the last readout along the principal axis of I and Q, at {np.degrees(turns[0]):.1f}°."
+        schema.add_warnings(run, [f"{note} --iq DEGREES chooses another, for the record too."])
+    run = schema.with_outcomes(run, outcome)
     run.outcome.attrs["units"] = run.record.attrs.get("units", "arbitrary")
     return schema.with_step(run, "outcome from the last samples", samples=count)
 
 
-def one_quadrature(run: xr.Dataset, angle: str | float | None) -> xr.Dataset:
-    """I cos θ + Q sin θ, from two sites. By default θ is the direction in which the samples spread most."""
-    if run.sizes["site"] != 2 or "outcome" in run:
+def one_quadrature(run: xr.Dataset, angle: str | float) -> xr.Dataset:
+    """I cos θ + Q sin θ of each pair of channels. "principal" is the direction in which its samples spread most."""
+    if run.sizes["site"] != 2 and not run.attrs.get("iq"):
         raise InputError(
             f"One quadrature is taken from one pair of I and Q, and there are {run.sizes['site']} channel(s). Choose "
             "with --record."
         )
-    record, notes = loaded_records(run), []
-    if angle in (None, "principal"):
-        points = record.swapaxes(0, 1).reshape(2, -1)
-        (ii, iq), (_, qq) = np.cov(points[:, np.isfinite(points).all(0)])
-        degrees = math.degrees(math.atan2(2 * iq, ii - qq) / 2)
-        notes = [
-            f"I and Q were projected on their principal axis, at {degrees:.1f}°. --iq DEGREES chooses another."
-        ] * (angle is None)
+    record = loaded_records(run)
+    if angle == "principal":
+        turns = _principal_axes(record)
     elif isinstance(angle, Real) and math.isfinite(angle):
-        degrees = float(angle)
+        turns = np.radians([float(angle)])
     else:
-        raise InputError(f"iq must be principal or an angle in degrees, got {angle!r}.")
-    turned = record[:, :1] * math.cos(math.radians(degrees)) + record[:, 1:] * math.sin(math.radians(degrees))
-    run = schema.with_record(run, turned)
-    for name in ("iq", "channels"):
-        run.attrs.pop(name, None)
-    schema.add_warnings(run, notes)
-    return schema.with_step(run, "one quadrature of I and Q", degrees=round(degrees, 3))
+        raise InputError(f"The quadrature of I and Q must be principal or an angle in degrees, got {angle!r}.")
+    cosine, sine = (wave(turns)[:, None].astype(np.result_type(record, np.float32)) for wave in (np.cos, np.sin))
+    run = schema.with_record(run, record[:, ::2] * cosine + record[:, 1::2] * sine)
+    run.attrs.pop("channels", None)
+    return schema.with_step(run, "one quadrature of I and Q", degrees=round(float(np.degrees(turns[0])), 3))
+
+
+def for_one_channel(run: xr.Dataset, user: str) -> xr.Dataset:
+    """One pair of I and Q on its principal axis, for a `user` that takes one channel; any other run as it is."""
+    if not (run.attrs.get("iq") and run.sizes["site"] == 2):
+        return run
+    run = one_quadrature(run, "principal")
+    degrees = schema.steps_of(run)[-1]["degrees"]
+    note = f"{user} takes one channel, so I and Q were projected on their principal axis, at {degrees:.1f}°."
+    schema.add_warnings(run, [f"{note} --iq DEGREES chooses another."])
+    return run
+
+
+def _principal_axes(record: Array) -> Array:
+    """For each pair of I and Q, in radians."""
+    turns = []
+    for pair in record.swapaxes(0, 1).reshape(record.shape[1] // 2, 2, -1):
+        (ii, iq), (_, qq) = np.cov(pair[:, np.isfinite(pair).all(0)])
+        turns.append(math.atan2(2 * iq, ii - qq) / 2)
+    return np.array(turns)

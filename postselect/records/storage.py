@@ -38,8 +38,10 @@ def write(run: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     run.encoding = {}
     for variable in run.variables.values():
         variable.encoding = {key: value for key, value in variable.encoding.items() if key in _PACKING}
-    if "record" in run and not all([_packs_whole(chunk, run.record.encoding) for _, chunk in record_chunks(run)]):  # noqa: C419
-        run.record.encoding = {}
+    if "record" in run:
+        # Every chunk is read, since that also refuses samples that are not finite.
+        whole = [_packs_whole(chunk[:, : run.sizes["site"]], run.record.encoding) for _, chunk in record_chunks(run)]
+        run.record.encoding = run.record.encoding if all(whole) else {}
     with sole_writer(writable_file(path, overwrite=overwrite)):
         store(run, path, kind="run", overwrite=overwrite)
 
@@ -92,14 +94,19 @@ def open_stored(path: PathLike, *, kind: str, lazy: bool = False) -> xr.Dataset:
 def _open(file: Path, most: int) -> xr.Dataset:
     options: dict[str, Any] = {"engine": "h5netcdf", "decode_cf": False, "cache": False, "phony_dims": "sort"}
     with still_view(file) as view, xr.open_dataset(view, **options) as raw:  # type: ignore[arg-type]
-        direct = None
-        if large := "record" in raw and raw.record.nbytes >= most:
+        large = [name for name in ("record", "input") if name in raw and raw[name].nbytes >= most]
+        direct = {}
+        if large:
             with h5py.File(view) as stored:
-                direct = DirectRecords.of(file, stored["record"], view.patches)
-        if direct is not None:
-            record = xr.Variable(raw.record.dims, LazilyIndexedArray(direct), raw.record.attrs, raw.record.encoding)
-            dataset = raw.drop_vars("record").compute().assign(record=record)
+                found = {name: DirectRecords.of(file, stored[name], view.patches) for name in large}
+            direct = {
+                name: xr.Variable(raw[name].dims, LazilyIndexedArray(one), raw[name].attrs, raw[name].encoding)
+                for name, one in found.items()
+                if one is not None
+            }
+        if len(direct) == len(large):
+            dataset = raw.drop_vars(large).compute().assign(direct)
         else:
-            dataset = xr.open_dataset(file, **options) if large else raw.compute()
+            dataset = xr.open_dataset(file, **options)
     dataset.encoding = {"source": str(file)}
     return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)

@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 import postselect as ps
-from postselect.analysis import cluster
+from postselect.analysis.core import passes
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_dies(client, model, cl
     ps.write(
         ps.simulate(model, shots=16_000 // model.geometry.sites, duration=5, dt=0.1, seed=1).run, tmp_path / "run.nc"
     )
-    alone, in_order, killed = cli("analyze run.nc --json").json, cluster._in_order, []
+    alone, in_order, killed = cli("analyze run.nc --json").json, passes._in_order, []
 
     def with_a_death(futures, ahead):
         for found in in_order(futures, ahead):
@@ -40,7 +40,7 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_dies(client, model, cl
             yield found
 
     client.wait_for_workers(2)
-    monkeypatch.setattr(cluster, "_in_order", with_a_death)
+    monkeypatch.setattr(passes, "_in_order", with_a_death)
     spread = cli(f"analyze run.nc --json --scheduler {client.scheduler.address}").json
     assert len(killed) == 1
     for key in ("conditional_variance", "unconditional_variance"):

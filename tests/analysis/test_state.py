@@ -33,11 +33,12 @@ def test_entanglement_of_the_reference_ring(ring):
     state = ring.state
     assert within(state.purity, 1)
     for size, entropy, renyi in ((1, 0.2810, 0.1457), (4, 0.4212, 0.2059), (16, 0.4364, 0.2108)):
-        assert within(state.entropy(size), entropy)
-        assert within(state.entropy(size, order=2), renyi)
+        for pure in (True, False):
+            assert within(state.entropy(size, pure=pure), entropy)
+            assert within(state.entropy(size, order=2, pure=pure), renyi)
     assert within(state.entropy([5, 6], pure=False), 0.3664)
     assert within(state.negativity([0], [1]), 0.2289)
-    assert ring.to_dict()["entropy"]["error"] < 0.015
+    assert state.entropy(4, pure=True).error < 0.015
     assert ring.warnings == []
 
 

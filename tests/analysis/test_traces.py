@@ -4,7 +4,7 @@ import scipy.signal
 from reference import thermal_trace, within
 
 import postselect as ps
-from postselect.analysis.traces.spectrum import Periodogram
+from postselect.records.spectrum import Periodogram
 
 MODES = [(40e3, 900, 3.0), (110e3, 500, 1.0), (118e3, 1200, 0.7)]
 

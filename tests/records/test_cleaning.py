@@ -51,11 +51,12 @@ def test_a_long_trace_is_cut_by_length_or_by_its_trigger(tmp_path, rng):
         ps.read(tmp_path / "long.npz", trigger="gate", shot_length=205)
 
 
-def test_a_complex_record_is_turned_to_its_signal(tmp_path, shots, rng):
+def test_a_complex_record_is_turned_to_its_signal_if_that_is_asked_for(tmp_path, shots, rng):
     record, outcome = shots
     other = rng.normal(size=record.shape) / 0.1**0.5
     np.savez(tmp_path / "iq.npz", record=(record + 1j * other) * np.exp(0.7j), outcome=outcome, dt=0.1)
-    run = ps.read(tmp_path / "iq.npz")
+    assert ps.read(tmp_path / "iq.npz").record.shape == (3000, 2, 100)
+    run = ps.read(tmp_path / "iq.npz", iq="principal")
     assert json.loads(run.history)[0]["degrees"] == pytest.approx(np.degrees(0.7), abs=0.5)
     assert variance(run) == pytest.approx(variance(ps.make_run(record, outcome, dt=0.1)), rel=0.005)
 
@@ -67,7 +68,7 @@ def test_cleaning_gives_back_the_clean_records_variance(shots, rng):
     tone = 40 * np.sin(2 * np.pi * 23 * fast + rng.uniform(0, 7, (len(record), 1)))
     raw = ps.make_run(0.01 * (carrier + tone) + np.linspace(0, 3, len(record))[:, None], outcome, dt=1 / 80)
     assert "offset drifts" in " ".join(ps.analyze(raw.isel(shot=slice(None, None, 10)), method="wiener").warnings)
-    cleaned = ps.clean(raw, detrend="drift", notch=23, demodulate=20, decimate=8)
+    cleaned = ps.clean(raw, detrend="drift", notch=23, demodulate=20, phase="principal", decimate=8)
     steps = json.loads(cleaned.history)
     assert [step["step"] for step in steps] == ["drift", "notch", "demodulate", "decimate", "one quadrature of I and Q"]
     assert steps[-1]["degrees"] == pytest.approx(np.degrees(0.9), abs=0.2)

@@ -1,1 +1,1 @@
-"""Showing results: summaries, plots and the report."""
+"""Tables, panels and pages. Nothing here knows a filter or a result."""

@@ -1,19 +1,22 @@
 """What a result shows, apart from the medium: the terminal, a notebook and the report all draw on it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from postselect._text import printable
-from postselect.analysis.estimates import Estimate
-from postselect.analysis.filters.base import Filter
-from postselect.analysis.observations import Sampling
+from postselect.analysis.core.check import Check
+from postselect.analysis.core.data import Sampling
+from postselect.analysis.core.estimates import Estimate
 from postselect.records.schema import SAMPLES, shape_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_VERDICTS = {False: "failed", True: "passed", None: "undecided"}
 
 
 @dataclass(frozen=True)
@@ -43,29 +46,66 @@ class Content:
     panels: Sequence[Panel]
     #: What was chosen, and what the data cannot say.
     notes: Sequence[str] = ()
+    checks: Sequence[Check] = ()
+    assumptions: Sequence[str] = ()
+
+    @property
+    def failed(self) -> list[Check]:
+        return [one for one in self.checks if one.passed is False]
+
+    @property
+    def other_warnings(self) -> list[str]:
+        """Those that no failed check shows."""
+        return [note for note in self.warnings if not any(note in one.message for one in self.failed)]
+
+    @property
+    def verdict(self) -> str:
+        groups = {word: [one.name for one in self.checks if one.passed is passed] for passed, word in _VERDICTS.items()}
+        parts = [
+            f"{len(names)} {word}" + f" ({', '.join(names)})" * (word != "passed")
+            for word, names in groups.items()
+            if names
+        ]
+        return f"Checks: {'; '.join(parts)}."
+
+    @property
+    def details(self) -> list[Table]:
+        """The tables that only the report shows."""
+        rows = [(one.name, _VERDICTS[one.passed], one.message) for one in self.checks]
+        checks = [Table("The checks", rows, ("check", "verdict", "finding"))] if rows else []
+        return [*checks, *(table for table in self.tables if not table.brief)]
 
     def as_text(self, *, warnings: bool = False) -> str:
         lines = [self.subtitle]
-        for table in self.tables:
-            if table.brief:
-                rows = [table.header, *table.rows] if table.header else list(table.rows)
-                widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
-                lines += ["", *("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-        lines += ["", *self.notes, self.remarks[0], *(f"Warning: {note}" for note in self.warnings if warnings)]
+        for place, table in enumerate(one for one in self.tables if one.brief):
+            rows = [table.header, *table.rows] if table.header else list(table.rows)
+            widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
+            lines += ["", *("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+            if self.failed and not place:
+                lines += ["", *(f"CHECK FAILED, {one.name}: {one.message}" for one in self.failed)]
+        lines += ["", *[self.verdict] * bool(self.checks), *self.notes, self.remarks[0]]
+        lines += [f"Assumed: {sentence}" for sentence in self.assumptions]
+        lines += [f"Warning: {note}" for note in self.other_warnings if warnings]
         return "\n".join(map(printable, lines))
+
+
+def overview(panels: Sequence[Panel]) -> "Figure":
+    from postselect.analysis.display import figures  # Matplotlib is slow to load.
+
+    return figures.overview([(one.title, one.draw) for one in panels])
 
 
 def describe_run(run: xr.Dataset) -> str:
     shots, _, samples = shape_of(run)
     sampling = Sampling.of(run)
     spacing = "" if sampling.time_units == SAMPLES else f", {sampling.dt:g} {sampling.time_units} apart"
-    return f"{shots} shot{'s' * (shots != 1)} of {sampling.geometry}, {samples} samples each{spacing}"
+    return f"{shots} shot{'s' * (shots != 1)} of {sampling}, {samples} samples each{spacing}"
 
 
-def filter_tables(one: Filter) -> list[Table]:
+def filter_tables(info: Mapping[str, Any]) -> list[Table]:
     """What a route fitted to the records."""
-    rows = [(str(name), str(Estimate(**found))) for name, found in one.info.get("parameters", {}).items()]
-    for pole in one.info.get("poles", ()):
+    rows = [(str(name), str(Estimate(**found))) for name, found in info.get("parameters", {}).items()]
+    for pole in info.get("poles", ()):
         rows += [(f"pole {part}", str(Estimate(**found))) for part, found in pole.items()]
     return [Table("Fitted to the records", rows, ("fitted to the records", "rates are angular"))] if rows else []
 
@@ -73,6 +113,17 @@ def filter_tables(one: Filter) -> list[Table]:
 def provenance(run: xr.Dataset) -> Table:
     """Where the data came from. All of it is text from files."""
     rows = [("file", str(run.encoding["source"]))] if "source" in run.encoding else []
-    hidden = ("snapshot", "warnings", "kind", "lattice_shape", "lattice_periodic", "calibration", "settings", "design")
+    hidden = (
+        "snapshot",
+        "warnings",
+        "kind",
+        "lattice_shape",
+        "lattice_periodic",
+        "target_shape",
+        "target_periodic",
+        "calibration",
+        "settings",
+        "design",
+    )
     rows += [(str(name), str(value)[:600]) for name, value in run.attrs.items() if name not in hidden]
     return Table("The data", rows, brief=False)

@@ -1,1 +1,1 @@
-"""The routes to a filter. A new one is a file with `fit(data, options)`, and a name in `routes.ROUTES`."""
+"""Filters as objects: applying, streaming, exporting and storing them."""

@@ -2,32 +2,40 @@
 
 import json
 import math
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
 from postselect._typing import Array, PathLike
-from postselect.analysis.cluster import map_chunks
-from postselect.analysis.filters.stream import Stream
-from postselect.analysis.observations import Sampling, settings_of
-from postselect.errors import InputError
+from postselect.analysis.core.data import OUTCOME, Sampling, settings_of
+from postselect.analysis.core.passes import map_chunks
+from postselect.analysis.display.content import Panel, overview
+from postselect.analysis.display.filter_panels import draw_taps
+from postselect.analysis.filters.stream import Follower, Stream
+from postselect.errors import InputError, PostselectWarning
 from postselect.records import schema
 from postselect.records.geometry import Geometry
-from postselect.records.quadratures import quadrature_name
+from postselect.records.outcomes import TARGET
+from postselect.records.quadratures import quadrature_name, same_angle
+from postselect.records.shaping import for_one_channel
 from postselect.records.storage import store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-OUTCOME, NEXT_SAMPLE = "outcome", "next sample"
+#: It ends the stored form of a filter that the first release would misread.
+EXTENDED = ", extended"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Filter(ABC):
-    """Turns each shot's record into one estimator a site. Made by `design` or `load_filter`.
+    """Turns each shot's record into one estimator for each outcome. Made by `design` or `load_filter`.
 
     Attributes:
         method: The route that gave the filter.
@@ -44,7 +52,7 @@ class Filter(ABC):
     _sampling: Sampling
     #: (setting, site): the final quadratures that the filter estimates.
     _angles: Array
-    #: The estimator is `_scale` times what `_combine` gives, plus `_shift`. Shapes (setting), (setting, site).
+    #: The estimator is `_scale` times what the subclass computes, plus `_shift`. Shapes (setting), (setting, site).
     _scale: Array
     _shift: Array
 
@@ -59,12 +67,12 @@ class Filter(ABC):
         """How many of a shot's last samples the filter reads."""
 
     @abstractmethod
-    def _features(self, record: Array) -> Array:
-        """The costly part of filtering (shot, site, time). Filters cross-fitted together share it."""
+    def _filter(self, record: Array, setting: Array, *more: Array) -> Array:
+        """From records (shot, source, time) and the arrays of `_keys` to estimates (shot, site)."""
 
     @abstractmethod
-    def _combine(self, features: Array, setting: int) -> Array:
-        """From features to estimates shaped (shot, site), before scale and shift."""
+    def _follower(self, setting: int) -> Follower:
+        """What streams a new shot."""
 
     @abstractmethod
     def _variables(self) -> dict[str, Any]:
@@ -78,7 +86,7 @@ class Filter(ABC):
     def __repr__(self) -> str:
         sampling = self._sampling
         return (
-            f"<Filter: {self.method}, for the {self.target} of {sampling.geometry}, from {self.samples} "
+            f"<Filter: {self.method}, for the {self.target} of {sampling}, from {self.samples} "
             f"samples {sampling.dt:g} {sampling.time_units} apart>"
         )
 
@@ -89,31 +97,52 @@ class Filter(ABC):
         and offset must be those of the design, whereas `analyze(run, filter=...)` fits them anew.
         """
         schema.check_run(run)
-        setting = self._settings_in(run)
-        estimates = np.empty(schema.shape_of(run)[:2])
-        for rows, found in map_chunks(run, self._filter, setting):
+        if (narrowed := self._narrowed(run)) is not run:
+            warnings.warn(schema.run_warnings(run := narrowed)[-1], PostselectWarning, stacklevel=2)
+        estimates = np.empty((run.sizes["shot"], self._sampling.geometry.sites))
+        for rows, found in map_chunks(run, self._filter, *self._keys(run)):
             estimates[rows] = found
-        return xr.DataArray(estimates, dims=("shot", "site"), name="estimator")
+        return xr.DataArray(estimates, dims=("shot", self._axis), name="estimator")
 
-    def _filter(self, record: Array, setting: Array) -> Array:
-        return self._estimate(self._features(record), setting)
+    def for_label(self, label: float | str) -> "Filter":
+        """Of a filter that was designed with labels: the plain filter for shots with this one."""
+        raise InputError(f"The filter was designed without labels, so it has no part for the label {label!r}.")
 
     def stream(self, quadrature: str | None = None) -> Stream:
         """An object whose `process` takes samples a chunk at a time. The default quadrature is the filter's first."""
         names = [quadrature_name(angle) for angle in self._angles[:, 0]]
         if quadrature not in (None, *names):
             raise InputError(f"The filter estimates {', '.join(names)}, and not {quadrature!r}.")
-        return Stream(self, 0 if quadrature is None else names.index(quadrature))
+        return Stream(partial(self._follower, 0 if quadrature is None else names.index(quadrature)), self._sampling)
 
     def plot(self) -> "Figure":
         """Draw the filter."""
-        from postselect.analysis.display import figures
-
-        return figures.filter_figure(self)
+        return overview(self._panels())
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the filter as netCDF, for `load_filter`."""
         store(self._as_dataset(), path, kind="filter", overwrite=overwrite)
+
+    @property
+    def _axis(self) -> str:
+        return "site" if self._sampling.channels == self._sampling.geometry.sites else TARGET
+
+    @property
+    def _extended(self) -> bool:
+        return not self._sampling.plain
+
+    def _plain_filters(self) -> Sequence["Filter"]:
+        """Those that it is made of."""
+        return [self]
+
+    def _panels(self) -> list[Panel]:
+        return [Panel("Filter", "", partial(draw_taps, {}))]
+
+    def _nested(self, prefix: str) -> xr.Dataset:
+        """Its variables under names that let them stand in another dataset. Those of `scale` hold its attributes."""
+        stored = self._as_dataset()
+        stored["scale"].attrs = stored.attrs
+        return stored.rename({name: f"{prefix}{name}" for name in {*stored.variables, *stored.dims}})
 
     def _as_dataset(self) -> xr.Dataset:
         variables = {
@@ -123,45 +152,55 @@ class Filter(ABC):
             **self._variables(),
         }
         attrs = {
-            "form": self._form,
+            "form": self._form + EXTENDED * self._extended,
             "method": self.method,
             "target": self.target,
             "info": json.dumps(self.info),
             "dt": self.dt,
             "time_units": self._sampling.time_units,
+            "channels": self._sampling.channels,
+            "inputs": self._sampling.inputs,
             **self._sampling.geometry.to_attrs(),
         }
         return xr.Dataset(variables, attrs=attrs)
 
     @classmethod
-    def _from_stored(cls, stored: xr.Dataset) -> Self:
+    def _from_stored(cls, stored: xr.Dataset, **more: Any) -> Self:
         geometry = Geometry.from_attrs(stored.attrs, stored.sizes["site"])
+        counts = int(stored.attrs.get("channels", geometry.sites)), int(stored.attrs.get("inputs", 0))
         return cls(
             method=str(stored.attrs["method"]),
             target=str(stored.attrs["target"]),
             info=schema.json_attr(stored, "info", {}),
-            _sampling=Sampling(float(stored.attrs["dt"]), str(stored.attrs["time_units"]), geometry),
+            _sampling=Sampling(float(stored.attrs["dt"]), str(stored.attrs["time_units"]), geometry, *counts),
             _angles=stored["angle"].values,
             _scale=stored["scale"].values,
             _shift=stored["shift"].values,
             **cls._fields_from(stored),
+            **more,
         )
-
-    def _estimate(self, features: Array, setting: Array) -> Array:
-        if np.all(setting == setting[0]):
-            return self._scale[setting[0]] * self._combine(features, setting[0]) + self._shift[setting[0]]
-        estimates = np.empty((len(setting), self._sampling.geometry.sites))
-        for index in np.unique(setting):
-            estimates[setting == index] = self._estimate(features[setting == index], setting[setting == index])
-        return estimates
 
     def _rescaled(self, slope: Array, intercept: Array) -> Self:
         return replace(self, _scale=slope * self._scale, _shift=slope[:, None] * self._shift + intercept)
 
+    def _at_rest(self, record_mean: float | Array) -> Self:
+        """The same filter of whole shots, which knows that this is the detector's usual level."""
+        return self
+
+    def _narrowed(self, run: xr.Dataset) -> xr.Dataset:
+        return for_one_channel(run, "The filter") if self._sampling.channels == 1 else run
+
     def _require_fit(self, run: xr.Dataset) -> None:
         """Refuse a run that was sampled or laid out differently."""
         mine, theirs = self._sampling, Sampling.of(run)
-        if mine.geometry.shape != theirs.geometry.shape:
+        if mine.inputs != theirs.inputs:
+            remedy = " Name them with --input NAME." * (mine.inputs > theirs.inputs)
+            raise InputError(
+                f"The filter reads {mine.inputs} logged input(s), but the data have {theirs.inputs}.{remedy}"
+            )
+        if mine.channels != theirs.channels:
+            raise InputError(f"The filter's geometry is {mine}, but the data's is {theirs}.")
+        if mine.geometry.shape != theirs.geometry.shape and (mine.plain or "outcome" in run):
             raise InputError(f"The filter's geometry is {mine.geometry}, but the data's is {theirs.geometry}.")
         counted = {units == schema.SAMPLES for units in (mine.time_units, theirs.time_units)}
         if len(counted) > 1 or not math.isclose(mine.dt, theirs.dt, rel_tol=1e-4):
@@ -171,17 +210,43 @@ class Filter(ABC):
             ]
             raise InputError(f"The filter's sample interval (dt) is {said[0]}, but the data's is {said[1]}.")
 
-    def _settings_in(self, run: xr.Dataset) -> Array:
-        """For each shot of the run, the filter's setting that estimates its outcome."""
+    def _keys(self, run: xr.Dataset) -> list[Array]:
+        """What the filter must know of each shot: first, which of its settings estimates that outcome."""
         self._require_fit(run)
+        if "angle" not in run:
+            return [np.zeros(run.sizes["shot"], int)]
         angles, setting = settings_of(run)
         matches = []
         for row in angles:
-            fits = np.flatnonzero(~(np.abs(self._angles - row) > 1e-5).any(1))
+            fits = np.flatnonzero(same_angle(self._angles, row).all(1))
             if not fits.size or (len(angles) > 1 and np.isnan(self._angles).any()):
                 own = ", ".join(quadrature_name(angle) for angle in self._angles[:, 0])
                 raise InputError(
                     f"The filter's quadrature (angle) is {own}, but the data measure {quadrature_name(row[0])}."
                 )
-            matches.append(fits[0])
-        return np.array(matches)[setting]
+            matches.append(min(fits, key=lambda index: np.abs(self._angles[index] - row).max()))
+        return [np.array(matches)[setting]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FeatureFilter(Filter):
+    """A filter that first takes a few features from the record, and then combines them for each setting."""
+
+    @abstractmethod
+    def _features(self, record: Array) -> Array:
+        """The costly part of filtering (shot, source, time). Filters that are cross-fitted together may share it."""
+
+    @abstractmethod
+    def _combine(self, features: Array, setting: int) -> Array:
+        """From features to estimates shaped (shot, site), before scale and shift."""
+
+    def _filter(self, record: Array, setting: Array, *more: Array) -> Array:
+        return self._estimate(self._features(record), setting)
+
+    def _estimate(self, features: Array, setting: Array) -> Array:
+        if np.all(setting == setting[0]):
+            return self._scale[setting[0]] * self._combine(features, setting[0]) + self._shift[setting[0]]
+        estimates = np.empty((len(setting), self._sampling.geometry.sites))
+        for index in np.unique(setting):
+            estimates[setting == index] = self._estimate(features[setting == index], setting[setting == index])
+        return estimates

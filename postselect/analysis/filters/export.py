@@ -2,35 +2,38 @@
 
 import json
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.signal
 
 from postselect._checks import whole_number
 from postselect._typing import Array, PathLike
 from postselect.analysis.filters.base import Filter
+from postselect.analysis.filters.labelled import LabelledFilter
 from postselect.analysis.filters.linear import LinearFilter
 from postselect.errors import InputError
 from postselect.records.files import atomic_write
 
-_MOST_SECTIONS = 12
-#: Sections are added until they leave no more than this share of extra variance.
-_GOOD_ENOUGH = 2e-3
 ENDINGS = (".json", ".npz")
+_AXES = ("label", "outcome", "channel")
+_FORMS = ("taps", "sos", "integer_taps", "integer_sos")
+_MOST_PATHS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Export:
     """Made by a result's `export`.
 
-    The input is the record less `level`, from rest at the start of a shot. The estimate is the output plus `offset`.
+    A channel less its `level` is filtered from rest at the start of a shot. The estimate is the sum of all channels'
+    outputs, plus `offset`. Logged inputs count as further channels.
 
     Attributes:
+        axes: The leading axes of the taps, the sections and their scales: those of "label", "outcome" and "channel"
+            of which there are several. `level` has only the channel's, and `offset` only the other two.
+        labels: The labels along the first axis, if there is one.
         taps: For `scipy.signal.lfilter(taps, 1, ...)`: the latest sample's weight comes first.
         sos: For `scipy.signal.sosfilt`.
         integer_taps: `taps` over `tap_scale`, rounded to `bits` bits with their sign.
@@ -42,16 +45,18 @@ class Export:
 
     target: str
     dt: float
-    level: float
-    offset: float
+    level: Any
+    offset: Any
     taps: Array
     sos: Array
     bits: int
     integer_taps: Array
-    tap_scale: float
+    tap_scale: Any
     integer_sos: Array
-    sos_gain: float
+    sos_gain: Any
     loss: dict[str, float | None]
+    axes: list[str] = field(default_factory=list)
+    labels: list[float | str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         values = {one.name: getattr(self, one.name) for one in fields(self)}
@@ -59,10 +64,11 @@ class Export:
 
     def __repr__(self) -> str:
         loss = {name: "is unstable" if one is None else f"{100 * one:+.2g} %" for name, one in self.loss.items()}
+        each = f", for each {' and '.join(self.axes)}" * bool(self.axes)
         return (
-            f"{len(self.taps)} taps, or {len(self.sos)} section(s). Change in the variance left: sections "
-            f"{loss['sos']}; "
-            f"at {self.bits} bits, taps {loss['integer_taps']} and sections {loss['integer_sos']}."
+            f"{self.taps.shape[-1]} taps, or {self.sos.shape[-2]} section(s){each}. Change in the variance left: "
+            f"sections {loss['sos']}; at {self.bits} bits, taps {loss['integer_taps']} and sections "
+            f"{loss['integer_sos']}."
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -90,85 +96,67 @@ def check_bits(bits: int) -> int:
     return int(bits)
 
 
-def export(one: Filter, setting: int, traces: Array, targets: Array, bits: int) -> Export:
-    """`targets` (shot, column) are what the outputs after the last samples of `traces` (shot, time) should be."""
-    if not isinstance(one, LinearFilter) or one._sampling.geometry.sites > 1:
-        raise InputError("Only the linear filter of one site can be exported. On a lattice, `taps` gives the weights.")
-    bits, taps = check_bits(bits), one.taps().values[setting, 0]
-    if not taps.any():
+def export(one: Filter, keys: Sequence[Array], traces: Array, targets: Array, bits: int) -> Export:
+    """`targets` (shot, site, column) are the right outputs after the last samples of `traces` (shot, source, time).
+
+    `keys` are the filter's own for these shots, which all have one setting.
+    """
+    from postselect.analysis.filters.sections import Branch, branches_of  # SciPy's signal module is slow to load.
+
+    sampling, setting, bits = one._sampling, int(keys[0][0]), check_bits(bits)
+    members = [each for each in one._plain_filters() if isinstance(each, LinearFilter)]
+    if len(members) < len(one._plain_filters()) or sampling.geometry.sites * sampling.sources > _MOST_PATHS:
+        raise InputError(
+            f"Only a linear filter can be exported, with up to {_MOST_PATHS} paths from a channel to an outcome. On a "
+            "lattice, `taps` gives the weights."
+        )
+    scale, member_of, member = one._scale[setting], np.zeros(1, int), np.zeros(len(traces), int)
+    labels, shifts = [], np.zeros((1, sampling.geometry.sites))
+    if isinstance(one, LabelledFilter):
+        labels, member_of, shifts = one._levels.values.tolist(), one._member_of, one._label_shift[:, setting]
+        member, shifts = member_of[np.rint(keys[1]).astype(int)], scale * shifts + one._shift[setting]
+        targets = targets - (one._levels.weights(keys[1]) @ shifts)[..., None]
+        members = [each._rescaled(one._scale, 0 * one._shift) for each in members]
+    level = np.broadcast_to(members[0]._level, sampling.sources)
+    members = [each._with_level(members[0]._level) for each in members]
+
+    paths: list[list[list[Branch]]] = []
+    squares = dict.fromkeys(_FORMS, 0.0)
+    for index, each in enumerate(members):
+        own = member == index if np.any(member == index) else slice(None)
+        paths.append([])
+        for site in range(sampling.geometry.sites):
+            taps, given = np.zeros((sampling.sources, one.samples)), each.taps(site)[setting]
+            taps[given.source.values, : each.samples] = given.values
+            wanted = targets[own, site] - each._shift[setting, site]
+            paths[-1].append(branches_of(taps, traces[own] - level[:, None], wanted, bits))
+            for form in _FORMS:
+                left = wanted - sum(path.outputs[form] for path in paths[-1][-1])
+                squares[form] += float(np.sum(left**2)) * np.any(member == index)
+    if not any(path.taps.any() for rows in paths for row in rows for path in row):
         raise InputError("The filter is 0, since the record predicts nothing, so there is nothing to export.")
-    inputs, last = traces - one._level, np.s_[:, -targets.shape[1] :]
 
-    def by_taps(values: Array) -> Array:
-        return scipy.signal.oaconvolve(inputs, values[None], axes=1)[:, : inputs.shape[1]][last]
+    sections = max(len(path.sos) for rows in paths for row in rows for path in row)
+    shape = (len(member_of), sampling.geometry.sites, sampling.sources)
 
-    wanted = by_taps(taps)
+    def squeezed(values: Array, sizes: Sequence[int]) -> Any:
+        kept = values.reshape([size for size in sizes if size > 1] + list(values.shape[len(sizes) :]))
+        return kept if kept.ndim else kept.item()
 
-    def loss(outputs: Array) -> float | None:
-        found = float(np.mean((targets - offset - outputs) ** 2) / np.mean((targets - offset - wanted) ** 2) - 1)
-        return found if math.isfinite(found) else None
-
-    def sos_loss(sos: Array) -> float | None:
-        stable = all(np.abs(np.roots(section[3:])).max(initial=0) < 1 for section in sos)
-        return loss(scipy.signal.sosfilt(sos, inputs)[last]) if stable else None
-
-    offset = float(one._shift[setting, 0])
-    sos = _sections(
-        taps, lambda pole: scipy.signal.lfilter([0, 1], [1, -pole], inputs)[last], inputs[last], wanted, sos_loss
-    )
-    tap_scale = float(np.abs(taps).max()) / (2 ** (bits - 1) - 1)
-    sizes, unit = np.abs(sos[:, :3]).max(1), 2 ** (bits - 2)
-    scaled = np.hstack([sos[:, :3] / sizes[:, None], sos[:, 3:]])
-    whole_taps, whole_sos = np.rint(taps / tap_scale), np.clip(np.rint(scaled * unit), -2 * unit, 2 * unit - 1)
-    rounded = whole_sos / unit
-    rounded[0, :3] *= sizes.prod()
-    losses = {
-        "sos": sos_loss(sos),
-        "integer_taps": loss(by_taps(whole_taps * tap_scale)),
-        "integer_sos": sos_loss(rounded),
+    numbers = [[[path.numbers(sections) for path in row] for row in rows] for rows in paths]
+    arrays = {
+        name: squeezed(np.array([[[path[name] for path in row] for row in numbers[k]] for k in member_of]), shape)
+        for name in numbers[0][0][0]
     }
-    fixed = (whole_taps.astype(np.int64), tap_scale, whole_sos.astype(np.int64), float(sizes.prod()))
-    return Export(one.target, one.dt, one._level, offset, taps, sos, bits, *fixed, losses)
-
-
-def _sections(
-    taps: Array,
-    through: Callable[[complex], Array],
-    latest: Array,
-    wanted: Array,
-    loss: Callable[[Array], float | None],
-) -> Array:
-    """The poles come from the taps' Hankel matrix, and their weights from the records."""
-    best, least = np.array([[taps[0] or 1e-300, 0, 0, 1, 0, 0]]), math.inf
-    padded = np.pad(taps[1:1024], (0, 4 * _MOST_SECTIONS))
-    # Without the zeros beyond the last tap a damped oscillation is exact; with them all poles are stable.
-    matrices = [scipy.linalg.hankel(padded)]
-    matrices += [scipy.linalg.hankel(taps[1 : len(taps) // 2 + 1], taps[len(taps) // 2 :])[:1024, :1024]] * (
-        len(taps) > 8
+    losses = {form: float(squares[form] / squares["taps"] - 1) for form in _FORMS[1:]}
+    return Export(
+        one.target,
+        one.dt,
+        level=squeezed(np.array(level), shape[2:]),
+        offset=squeezed(np.array([members[k]._shift[setting] for k in member_of]) + shifts, shape[:2]),
+        bits=bits,
+        loss={form: loss if math.isfinite(loss) else None for form, loss in losses.items()},
+        axes=[name for name, size in zip(_AXES, shape, strict=True) if size > 1],
+        labels=labels,
+        **arrays,
     )
-    bases = [np.linalg.svd(matrix, full_matrices=False)[0] for matrix in matrices]
-    for order, basis in ((order, basis) for order in range(2, 2 * _MOST_SECTIONS + 1, 2) for basis in bases):
-        if order >= len(basis) or order > basis.shape[1]:
-            continue
-        poles = np.linalg.eigvals(np.linalg.lstsq(basis[:-1, :order], basis[1:, :order])[0]).astype(complex)
-        poles = np.where(np.abs(poles) < 1, poles, 0.999 / poles.conj())
-        upper = poles[poles.imag >= 0]
-        columns = [part for pole in upper for one in [through(pole)] for part in (one.real, one.imag)]
-        weights = np.linalg.lstsq(
-            np.stack([latest, *columns], -1).reshape(latest.size, -1), wanted.ravel(), rcond=1e-9
-        )[0]
-        residues = (weights[1::2] - 1j * weights[2::2]) / np.where(upper.imag > 0, 2, 1)
-        poles, residues = (np.append(one, one[upper.imag > 0].conj()) for one in (upper, residues))
-        if not weights[0]:
-            continue
-        zeros = np.linalg.eigvals(np.diag(poles) - residues / weights[0])
-        zeros = np.where(np.abs(zeros.imag) < 1e-7 * np.abs(zeros), zeros.real, zeros)
-        zeros = np.concatenate([zeros[zeros.imag >= 0], zeros[zeros.imag > 0].conj()])
-        if (
-            len(zeros) == len(poles)
-            and (found := loss(sos := scipy.signal.zpk2sos(zeros, poles, weights[0]))) is not None
-        ):
-            best, least = (sos, found) if found < least else (best, least)
-        if least < _GOOD_ENOUGH:
-            break
-    return best

@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
-from postselect.analysis.filters.base import Filter
-from postselect.analysis.filters.linear import project
+from postselect.analysis.filters.linear import ProjectingFilter
 from postselect.errors import InputError
 
 #: The arrays of a network, and their dimensions after (setting, member).
@@ -26,24 +25,17 @@ LAYERS = {
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class _Projecting(Filter):
-    #: (time, component)
-    _basis: Array
-    _level: float
-    #: (input): the inputs are all sites' projections, less `_centre`, over `_unit`.
+class _Nonlinear(ProjectingFilter):
+    #: (input): the inputs are all sources' projections, less `_centre`, over `_unit`.
     _centre: Array
     _unit: Array
-
-    @property
-    def samples(self) -> int:
-        return len(self._basis)
 
     @abstractmethod
     def _members(self, inputs: Array, setting: int) -> Array:
         """The estimates (member, shot, site) of the regressors whose mean is the filter."""
 
     def _features(self, record: Array) -> Array:
-        return (project(record, self._basis, self._level).reshape(len(record), -1) - self._centre) / self._unit
+        return (super()._features(record).reshape(len(record), -1) - self._centre) / self._unit
 
     def _combine(self, features: Array, setting: int) -> Array:
         return self._members(features, setting).mean(0)
@@ -55,7 +47,7 @@ class _Projecting(Filter):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class NetworkFilter(_Projecting):
+class NetworkFilter(_Nonlinear):
     """A linear part plus networks with two rectified layers."""
 
     _form: ClassVar[str] = "network"
@@ -70,9 +62,7 @@ class NetworkFilter(_Projecting):
         return hidden @ own["last"] + own["last_bias"][:, None] + inputs @ own["linear"]
 
     def _variables(self) -> dict[str, Any]:
-        return {
-            "basis": (("time", "component"), self._basis),
-            "level": self._level,
+        return super()._variables() | {
             "centre": ("input", self._centre),
             "unit": ("input", self._unit),
             **{name: (("setting", "member", *dims), self._layers[name]) for name, dims in LAYERS.items()},
@@ -80,12 +70,12 @@ class NetworkFilter(_Projecting):
 
     @classmethod
     def _fields_from(cls, stored: xr.Dataset) -> dict[str, Any]:
-        arrays = {f"_{name}": stored[name].values for name in ("basis", "centre", "unit")}
-        return arrays | {"_level": float(stored["level"]), "_layers": {name: stored[name].values for name in LAYERS}}
+        arrays = {f"_{name}": stored[name].values for name in ("centre", "unit")}
+        return super()._fields_from(stored) | arrays | {"_layers": {name: stored[name].values for name in LAYERS}}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class RegressorFilter(_Projecting):
+class RegressorFilter(_Nonlinear):
     """The user's own regressors, one for each setting, member and site."""
 
     _regressors: Sequence[Sequence[Sequence[Any]]]

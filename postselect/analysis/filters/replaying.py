@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
-from postselect.analysis.filters.base import Filter
+from postselect.analysis.filters.base import FeatureFilter
+from postselect.analysis.filters.stream import Follower
 from postselect.errors import InputError
 from postselect.models.quantum import Operators, QuantumModel
 from postselect.models.systems import System, describe, equations_of, from_description
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ReplayFilter(Filter):
+class ReplayFilter(FeatureFilter):
     _form: ClassVar[str] = "replay"
 
     _model: System | QuantumModel
@@ -51,6 +52,23 @@ class ReplayFilter(Filter):
     def _combine(self, features: Array, setting: int) -> Array:
         turn = np.stack([np.cos(self._angles[setting]), np.sin(self._angles[setting])])
         return (features * turn[: features.shape[1]]).sum(1)
+
+    def _follower(self, setting: int) -> Follower:
+        from postselect.models.conditional import observed_states
+
+        splitting, sites = self._splitting, len(self._gain)
+        states = observed_states(splitting, 1)
+
+        def follow(signals: Array) -> Array:
+            estimates = np.empty(signals.shape)
+            for index, sample in enumerate((signals.T - self._offset) / self._gain):
+                for _ in range(self._substeps):
+                    states.follow(sample[:, None].astype(splitting.real))
+                means = splitting.model.moments(states.in_model_basis())[0].reshape(1, -1, sites)
+                estimates[:, index] = self._estimate(means, np.array([setting]))[0]
+            return estimates
+
+        return follow
 
     def _variables(self) -> dict[str, Any]:
         variables = {

@@ -1,47 +1,82 @@
 """Applying a filter to samples as they arrive."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 import numpy.typing as npt
 
 from postselect._typing import Array
+from postselect.analysis.core.data import Sampling
 from postselect.errors import InputError
 from postselect.records.schema import require_finite
 
-if TYPE_CHECKING:
-    from postselect.analysis.filters.base import Filter
-
+#: Takes the next samples (source, time) of a shot to the estimate after each (site, time), and remembers them.
+Follower = Callable[[Array], Array]
 _SAMPLES_AT_ONCE = 2**21
 
 
 class Stream:
     """Made by `Filter.stream`. How the samples are cut into chunks changes nothing but the last digit."""
 
-    def __init__(self, one: "Filter", setting: int) -> None:
-        self._filter, self._setting = one, setting
+    def __init__(self, start: Callable[[], Follower], sampling: Sampling) -> None:
+        self._start, self._sampling = start, sampling
         self.reset()
 
     def reset(self) -> None:
-        """Forget the past, as before a new shot. It then counts as the detector's usual level."""
-        one = self._filter
-        self._past = np.full((one._sampling.geometry.sites, one.samples - 1), getattr(one, "_level", 0.0), float)
+        """Forget the past, as before a new shot."""
+        self._follow = self._start()
 
-    def process(self, chunk: npt.ArrayLike) -> Array:
-        """Take the next samples, shaped (time) or (site, time), and return the estimate after each."""
-        given, (sites, memory) = np.asarray(chunk), self._past.shape
-        if given.dtype.kind not in "biuf" or given.shape[:-1] not in [(sites,), *[()] * (sites == 1)] or not given.ndim:
-            raise InputError(
-                f"chunk must be real and shaped {'(time)' if sites == 1 else f'({sites}, time)'}, got {given.shape}."
-            )
-        require_finite("chunk", given, dims=("site", "time")[-given.ndim :])
-        joined = np.concatenate([self._past, np.atleast_2d(given)], axis=1)
-        estimates, step = np.empty((given.shape[-1], sites)), max(1, _SAMPLES_AT_ONCE // (sites * (memory + 1)))
+    def process(self, chunk: npt.ArrayLike, input: npt.ArrayLike | None = None) -> Array:
+        """Take the next samples, and return the estimate after each.
+
+        Args:
+            chunk: The record, shaped (time) or (channel, time). A complex channel stands for two, I and Q.
+            input: The logged inputs over the same samples, shaped likewise, if the filter has any.
+
+        Returns:
+            An array shaped (site, time), or (time) for one outcome.
+        """
+        sampling = self._sampling
+        signals = _channels("chunk", chunk, sampling.channels)
+        if (input is None) == bool(sampling.inputs):
+            raise InputError(f"The filter reads {sampling.inputs} logged input(s), which `input` must hold.")
+        if input is not None:
+            logged = _channels("input", input, sampling.inputs)
+            if logged.shape[1] != signals.shape[1]:
+                raise InputError(f"input has {logged.shape[1]} samples, and chunk has {signals.shape[1]}.")
+            signals = np.vstack([signals, logged])
+        estimates = self._follow(signals)
+        return estimates[0] if len(estimates) == 1 and np.shape(chunk)[:-1] != (1,) else estimates
+
+
+def _channels(name: str, values: npt.ArrayLike, count: int) -> Array:
+    given = np.asarray(values)
+    rows = np.atleast_2d(given)
+    if given.dtype.kind == "c" and rows.ndim == 2:
+        rows = np.stack([rows.real, rows.imag], 1).reshape(2 * len(rows), -1)
+    if rows.dtype.kind not in "biuf" or rows.shape[:-1] != (count,) or not given.ndim:
+        shape = "(time)" if count == 1 else f"({count}, time)"
+        raise InputError(f"{name} must be real and shaped {shape}, got {given.shape} of {given.dtype}.")
+    require_finite(name, rows[0] if count == 1 else rows, dims=("site", "time")[-min(count, 2) :])
+    return rows.astype(float)
+
+
+class Window:
+    """Follows a filter of the last `samples` samples. Before the shot, each source counts as at its `level`."""
+
+    def __init__(
+        self, estimate: Callable[[Array], Array], sampling: Sampling, samples: int, level: float | Array
+    ) -> None:
+        self._estimate, self._sites = estimate, sampling.geometry.sites
+        self._past = np.zeros((sampling.sources, samples - 1)) + np.reshape(level, (-1, 1))
+
+    def __call__(self, signals: Array) -> Array:
+        sources, memory = self._past.shape
+        joined = np.concatenate([self._past, signals], axis=1)
+        estimates = np.empty((signals.shape[1], self._sites))
+        step = max(1, _SAMPLES_AT_ONCE // (sources * (memory + 1)))
         for start in range(0, len(estimates), step):
-            windows = np.lib.stride_tricks.sliding_window_view(
-                joined[:, start : start + step + memory], memory + 1, axis=1
-            )
-            settings = np.full(windows.shape[1], self._setting)
-            estimates[start : start + step] = self._filter._filter(windows.swapaxes(0, 1), settings)
+            windows = np.lib.stride_tricks.sliding_window_view(joined[:, start : start + step + memory], memory + 1, 1)
+            estimates[start : start + step] = self._estimate(windows.swapaxes(0, 1))
         self._past = joined[:, joined.shape[1] - memory :].copy()
-        return estimates.T.reshape(given.shape)
+        return estimates.T

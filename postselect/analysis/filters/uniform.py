@@ -20,6 +20,12 @@ class UniformFilter(LinearFilter):
     _offsets: Array
     #: (setting, offset, component)
     _kernel: Array
+    #: (site): what each channel is multiplied by first, if the detectors' gains differ.
+    _equalising: Array | None = None
+
+    @property
+    def _extended(self) -> bool:
+        return super()._extended or self._equalising is not None
 
     @cached_property
     def _transfer(self) -> Array:
@@ -33,7 +39,10 @@ class UniformFilter(LinearFilter):
         return scipy.fft.rfftn(values.reshape(len(values), *shape, -1), axes=range(1, len(shape) + 1))
 
     def _features(self, record: Array) -> Array:
-        return self._to_momenta(super()._features(record))
+        features = super()._features(record)
+        if self._equalising is not None:
+            features *= self._equalising[:, None]
+        return self._to_momenta(features)
 
     def _combine(self, features: Array, setting: int) -> Array:
         shape = self._sampling.geometry.shape
@@ -44,15 +53,18 @@ class UniformFilter(LinearFilter):
         geometry = self._sampling.geometry
         sources = geometry.separation(geometry.separation(np.array(site), np.array(0)), self._offsets)
         order = np.argsort(sources)
-        return sources[order], self._kernel[:, order]
+        factors = 1 if self._equalising is None else self._equalising[sources[order], None]
+        return sources[order], self._kernel[:, order] * factors
 
     def _variables(self) -> dict[str, Any]:
         own = {"offsets": ("offset", self._offsets), "kernel": (("setting", "offset", "component"), self._kernel)}
-        return super()._variables() | own
+        gains = {} if self._equalising is None else {"equalising": ("site", self._equalising)}
+        return super()._variables() | own | gains
 
     @classmethod
     def _fields_from(cls, stored: xr.Dataset) -> dict[str, Any]:
         offsets = stored["offsets"].values
         if offsets.min() < 0 or offsets.max() >= stored.sizes["site"]:
             raise ValueError("offsets names a site that is not there")
-        return super()._fields_from(stored) | {"_offsets": offsets, "_kernel": stored["kernel"].values}
+        own = {f"_{name}": stored[name].values for name in ("offsets", "kernel", "equalising") if name in stored}
+        return super()._fields_from(stored) | own

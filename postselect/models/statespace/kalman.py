@@ -43,8 +43,9 @@ def kalman_steps(intervals: Iterable[SampledSystem], covariance: Array) -> Itera
             innovation = system.readout @ covariance @ system.readout.mT + system.record_noise
             overlap = carried @ system.readout.mT + system.cross_noise
             if innovation.shape[-1] == 1:
-                innovation = np.maximum(innovation, np.finfo(float).tiny)  # A twin's detector may have no noise.
-                gain = overlap / innovation
+                # A twin's detector may have no noise, and then a sample that is known already tells nothing.
+                innovation = np.maximum(innovation, 0)
+                gain = overlap / np.where(innovation > 0, innovation, np.inf)
             else:
                 gain = np.linalg.solve(innovation, overlap.mT).mT
             updated = carried @ system.transition.mT + system.state_noise - gain @ overlap.mT

@@ -13,7 +13,7 @@ from postselect.models.systems.lattice import Lattice
 from postselect.models.systems.oscillator import Oscillator
 from postselect.models.systems.spin import LargeSpin, Spin
 
-__all__ = ["SYSTEMS", "Model", "System", "describe", "equations_of", "from_description", "system_class"]
+__all__ = ["SYSTEMS", "Model", "System", "check_model", "describe", "equations_of", "from_description", "system_class"]
 
 SYSTEMS: dict[str, type[System]] = {
     system.name: system for system in (Oscillator, Lattice, Spin, LargeSpin, Circuit, BoseHubbard)
@@ -40,11 +40,13 @@ def from_description(description: Mapping[str, Any]) -> System:
     return system_class(settings.pop("name", Oscillator.name))(**settings)
 
 
+def check_model(model: Model) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a postselect model such as Oscillator(), got {type(model).__name__}.")
+    return model
+
+
 def equations_of(model: Model, duration: float) -> Equations:
     if isinstance(model, System):
         return model._equations(duration)
-    if isinstance(model, QuantumModel):
-        return model._operators
-    if not isinstance(model, GaussianModel):
-        raise InputError(f"model must be a postselect model such as Oscillator(), got {type(model).__name__}.")
-    return model
+    return model._operators if isinstance(model, QuantumModel) else check_model(model)  # type: ignore[return-value]

@@ -1,11 +1,16 @@
 """From the contents of a foreign file to a run: which arrays, which axes, which clock."""
 
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from postselect._checks import positive_number
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records.context import with_inputs
 from postselect.records.readers import clocks, units
 from postselect.records.readers.contents import Contents, setting, stated_interval
 from postselect.records.readers.options import ROLES, ReadOptions
@@ -13,14 +18,16 @@ from postselect.records.schema import add_warnings, unchecked_run
 
 
 def run_from(contents: Contents, options: ReadOptions) -> xr.Dataset:
-    """Outcomes and angles wait in its `encoding`, since the traces may still be cut into shots."""
+    """Outcomes, angles and labels wait in its `encoding`, since the traces may still be cut into shots."""
     clocks.fold_long_table(contents)
-    outcome = _named(contents, options.outcome, "outcome", "--outcome")
-    angle = _named(contents, None, "angle", "") if outcome else None
+    outcomes = contents.several([options.outcome], "--outcome") if options.outcome else _usual(contents, "outcome")
+    angles = _usual(contents, "angle") if outcomes else []
+    inputs, labels = contents.several(options.inputs, "--input"), labels_in(contents, options.labels)
     trigger = options.trigger and contents.one(options.trigger, "--trigger")
     times = clocks.time_arrays(contents)
-    names, paired = _record_names(contents, options, {outcome, angle, trigger, *times})
-    final = None if outcome is None else contents.arrays[outcome].values()[0]
+    names, paired = _record_names(contents, options, {*outcomes, *angles, trigger, *times, *inputs, *labels})
+    _require_one_role({"record": names, "input": inputs, "outcome": outcomes, "label": list(labels)})
+    final = _columns(contents, outcomes) if outcomes else None
     count = options.outcome_count
     if final is not None:
         count = final.size if final.size in (1, *final.shape) else len(final)
@@ -31,21 +38,26 @@ def run_from(contents: Contents, options: ReadOptions) -> xr.Dataset:
     single = parts[0][0].shape[:2] == (1, 1) and not paired
     as_shots = single and ("shot" in options.axes if options.axes else count == len(parts))
     record = parts[0][0] if len(parts) == 1 else np.concatenate([one for one, _ in parts], 0 if as_shots else 1)
-    if record.dtype.kind == "c":
-        record, paired = np.stack([record.real, record.imag], 2).reshape(len(record), -1, record.shape[2]), True
     dt, start = _clock(contents, names[0], [name for name in times if name not in names], record.shape[2], options)
     run = unchecked_run(record, dt=dt, start=start, units=parts[0][1] or "arbitrary")
     run.attrs |= {"iq": 1} if paired else {}
     run.attrs |= {"instrument": contents.instrument} if contents.instrument else {}
-    run.attrs |= {"channels": ", ".join(names)} if record.shape[1] > 1 else {}
+    run.attrs |= {"channels": ", ".join(names)} if run.sizes["site"] > 1 else {}
     if len(packings := {contents.arrays[name].packing for name in names}) == 1 and (packing := packings.pop()):
         run.record.encoding = {"dtype": "int16", "scale_factor": packing[0], "add_offset": packing[1]}
     if final is not None:
-        run.encoding |= {"outcome": final, "angle": contents.arrays[angle].values()[0] if angle else None}
+        run.encoding |= {"outcome": final, "angle": _columns(contents, angles) if angles else None}
+    run.encoding |= {"labels": labels}
+    if inputs:
+        run = with_inputs(run, {name: _input(contents, name, options, record.shape, dt) for name in inputs})
     if trigger:
         run["trigger"] = ("shot", "time"), _trigger(contents, trigger, options, lengths, record.shape)
     if final is None and options.outcome_count is None and len(record) > 1:
-        unused = (name for name, one in contents.arrays.items() if name not in (*names, *times) and not one.coordinate)
+        unused = (
+            name
+            for name, one in contents.arrays.items()
+            if name not in (*names, *times, *inputs, *labels) and not one.coordinate
+        )
         contents.notes += [
             f"The array {name} has one value a shot and was not used. If it is the final measurement, pass --outcome "
             f"{name}."
@@ -56,20 +68,46 @@ def run_from(contents: Contents, options: ReadOptions) -> xr.Dataset:
     return run
 
 
-def _named(contents: Contents, given: str | None, usual: str, flag: str) -> str | None:
-    if given is not None:
-        return contents.one(given, flag)
-    return found[0] if len(found := contents.matches(usual)) == 1 else None
+def _usual(contents: Contents, name: str) -> list[str]:
+    return found if len(found := contents.matches(name)) == 1 else []
+
+
+def _columns(contents: Contents, names: list[str]) -> Array:
+    """One array as it is, or several side by side."""
+    parts = [contents.arrays[name].values()[0] for name in names]
+    if len({one.size for one in parts}) > 1:
+        raise InputError(f"The outcomes differ in their number of shots: {contents.listing(names)}.")
+    return parts[0] if len(parts) == 1 else np.stack([one.ravel() for one in parts], axis=1)
+
+
+def labels_in(contents: Contents, names: Sequence[str]) -> dict[str, Array]:
+    both = Contents(contents.arrays | contents.texts)
+    return {name: both.arrays[name].values()[0] for name in both.several(names, "--label")}
+
+
+def _require_one_role(roles: dict[str, list[str]]) -> None:
+    for (role, names), (other, others) in itertools.combinations(roles.items(), 2):
+        if (shared := set(names) & set(others)) and other in ("input", "label"):
+            raise InputError(f"{shared.pop()} cannot be both the {role} and the {other}.")
+
+
+def _input(contents: Contents, name: str, options: ReadOptions, shape: tuple[int, ...], dt: float | None) -> Array:
+    """It is laid out as the record is, unless its shape says otherwise."""
+    signal = contents.arrays[name]
+    if options.dt is None and signal.dt and dt and abs(signal.dt / dt - 1) > 1e-6:
+        raise InputError(f"The input {name} has samples {signal.dt:g} s apart, and the record {dt:g} s.")
+    if signal.size % shape[2]:
+        return signal.values()[0]  # It is refused by its own shape.
+    axes = options.axes and tuple(one for one in options.axes if one != "site" or len(signal.shape) == 3)
+    apart = Contents({name: signal}, settings=contents.settings)
+    return _arranged(name, apart, replace(options, axes=axes), {shape[2]}, shape[0])[0]
 
 
 def _record_names(contents: Contents, options: ReadOptions, taken: set[str | None]) -> tuple[list[str], bool]:
     """The arrays that make the record, and whether they are an I and a Q."""
     if options.record is not None:
-        wanted = [options.record] if contents.matches(options.record) else options.record.split(",")
-        groups = [contents.matches(one) if "*" in one else [] for one in wanted]
-        names = [
-            name for one, group in zip(wanted, groups, strict=True) for name in group or [contents.one(one, "--record")]
-        ]
+        names = contents.several([options.record], "--record")
+        names = [name for name in names if name not in taken] or names if "*" in options.record else names
     elif len(names := contents.matches("record")) != 1:
         names = [name for name in contents.channels if name not in taken]
         if not names:
@@ -178,14 +216,16 @@ def _trigger(contents: Contents, name: str, options: ReadOptions, lengths: set[i
     return values[:, 0].real.astype(np.float32)
 
 
-def outcomes_of(contents: Contents, name: str | None) -> Array:
-    """The outcomes in a file of their own."""
-    if name is not None or len(contents.matches("outcome")) == 1:
-        names = [contents.one(name or "outcome", "--outcome FILE:")]
+def listed_in(contents: Contents, name: str | None, role: str) -> Array:
+    """The outcomes or the labels, as `role` says, in a file of their own."""
+    if role == "label":
+        contents = replace(contents, arrays=contents.arrays | contents.texts)
+    if name is not None or len(contents.matches(role)) == 1:
+        names = contents.several([name or role], f"--{role} FILE:")
     else:
         names = [name for name, one in contents.arrays.items() if one.size > 1 and not one.coordinate]
     if not names or (len(names) > 1 and names != contents.channels):
         raise InputError(
-            f"Several arrays, or none, could be the outcomes. Found: {contents.listing()}. Write --outcome FILE:NAME."
+            f"Several arrays, or none, could be the {role}s. Found: {contents.listing()}. Write --{role} FILE:NAME."
         )
     return np.atleast_1d(np.stack([contents.arrays[one].values()[0].squeeze() for one in names], -1).squeeze())

@@ -56,6 +56,8 @@ class Signal:
 @dataclass
 class Contents:
     arrays: dict[str, Signal] = field(default_factory=dict)
+    #: Arrays of text, which can only be labels.
+    texts: dict[str, Signal] = field(default_factory=dict)
     #: The arrays that the format marks as a recording's channels.
     channels: list[str] = field(default_factory=list)
     #: Single values, under names such as "Sample rate (MHz)".
@@ -84,6 +86,12 @@ class Contents:
             what = f"are {len(found)} arrays" if found else "is no array"
             raise InputError(f"There {what} called {name}. Found: {self.listing(found)}. Choose one with {flag} NAME.")
         return found[0]
+
+    def several(self, names: Iterable[str], flag: str) -> list[str]:
+        """Each of `names` is an array, a list such as "A,B", or a pattern such as "CH*"."""
+        wanted = [one for name in names for one in ([name] if self.matches(name) else name.split(","))]
+        found = (("*" in one and self.matches(one)) or [self.one(one, flag)] for one in wanted)
+        return [name for group in found for name in group]
 
     def listing(self, names: Iterable[str] = ()) -> str:
         listed = [f"{name} {self.arrays[name].shape}" for name in list(names) or self.arrays]

@@ -42,10 +42,10 @@ def run_in(file: Path, options: ReadOptions, *, lazy: bool = False) -> xr.Datase
         return arrays.run_from(reader.read(file, options, stack), options)
 
 
-def outcomes_in(file: Path, name: str | None, decimal: str | None) -> Array:
+def listed_in(file: Path, name: str | None, role: str, decimal: str | None) -> Array:
     options = ReadOptions(axes=("time", "site"), decimal=decimal, dt=1.0)
     with _reader_of(file) as reader, ExitStack() as stack:
-        return arrays.outcomes_of(reader.read(file, options, stack), name)
+        return arrays.listed_in(reader.read(file, options, stack), name, role)
 
 
 @contextmanager

@@ -70,6 +70,8 @@ def _add(contents: Contents, name: str, dataset: h5py.Dataset, others: Mapping[s
         coordinate = dataset.is_scale or ("tuid" in inherited and bool(re.fullmatch(r"x\d+", name)))
         signal = labelled.signal(dataset.shape, partial(_load, dataset), attrs, dims)
         contents.add(name, replace(signal, dt=stated_interval(inherited), coordinate=coordinate))
+    elif h5py.check_string_dtype(dataset.dtype):
+        contents.texts[name] = Signal(dataset.shape, partial(_load, dataset))
 
 
 def _attributes(node: Any) -> dict[str, Any]:

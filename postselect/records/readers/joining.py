@@ -13,19 +13,21 @@ import xarray as xr
 from postselect._typing import PathLike
 from postselect.errors import InputError
 from postselect.records import readout, schema
+from postselect.records.context import input_count
 from postselect.records.files import existing_file
+from postselect.records.outcomes import outcome_geometry
 from postselect.records.stacked import stacked
 
 
-def files_in(paths: Iterable[PathLike], apart: Path | None) -> tuple[list[Path], list[str]]:
-    """The files in order, without the one that is `apart`; and notes on those of a folder that were passed over."""
+def files_in(paths: Iterable[PathLike], apart: list[Path]) -> tuple[list[Path], list[str]]:
+    """The files in order, without those that are `apart`; and notes on those of a folder that were passed over."""
     files, notes = [], []
     for path in map(Path, paths):
         if not path.is_dir():
             files.append(existing_file(path))
             continue
         inside = [one for one in path.iterdir() if one.is_file() and not one.name.startswith(".")]
-        inside = sorted((one for one in inside if not (apart and one.samefile(apart))), key=_natural)
+        inside = sorted((one for one in inside if not any(map(one.samefile, apart))), key=_natural)
         endings = Counter(re.sub(r"\d", "0", one.suffix.lower()) for one in inside).most_common(2)
         if not endings or (len(endings) > 1 and endings[0][1] == endings[1][1]):
             raise InputError(f"The folder {path} holds no files, or as many of one kind as of another. Name the files.")
@@ -33,7 +35,7 @@ def files_in(paths: Iterable[PathLike], apart: Path | None) -> tuple[list[Path],
         files += map(existing_file, chosen)
         if others := [one.name for one in inside if one not in set(chosen)]:
             notes.append(f"{len(others)} file(s) of another kind in {path} were not read: {', '.join(others[:5])}.")
-    files = [one for one in files if len(files) == 1 or not (apart and one.samefile(apart))]
+    files = [one for one in files if len(files) == 1 or not any(map(one.samefile, apart))]
     if not files:
         raise InputError("No file was given.")
     # A shell puts shot10 before shot2.
@@ -70,9 +72,7 @@ def join(runs: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
         | {"complete": 1, **readout.for_joined(runs)}
         | {key: first.attrs[key] for key in ["design"] if key in first.attrs}
     )
-    schema.add_warnings(
-        joined, (note for run in runs for note in schema.run_warnings(run.drop_vars("clipped", errors="ignore")))
-    )
+    schema.add_warnings(joined, (note for run in runs for note in schema.run_warnings(run)))
     if len({run.attrs.get("nominal_model") for run in runs}) > 1:
         schema.add_warnings(joined, ["The files were taken with different settings; one filter serves them all."])
     return joined
@@ -85,7 +85,9 @@ def _layout(run: xr.Dataset) -> dict[str, Any]:
         "unit of time": schema.time_units(run),
         "sample interval": schema.sample_interval(run),
         "unit of the record": run["record"].attrs.get("units") if "record" in run else None,
-        "content": " and ".join(name for name in ("record", "estimator", "outcome", "angle") if name in run),
+        "content": " and ".join(name for name in ("record", "estimator", "outcome", "angle", "label") if name in run),
+        "number of inputs": input_count(run),
+        "layout of outcomes": str(outcome_geometry(run)),
     }
 
 

@@ -47,6 +47,8 @@ def _add(contents: Contents, name: str, value: Any) -> None:
             _add(contents, f"{name}/{field}", getattr(value, field))
     elif not isinstance(value, np.ndarray) or not value.size:
         return
+    elif value.size > 1 and all(np.asarray(one).dtype.kind == "U" and np.size(one) == 1 for one in value.flat):
+        contents.texts[name] = Signal.of([np.asarray(one).item().rstrip() for one in value.ravel("F")])
     elif value.dtype == object:
         for index, one in enumerate(value.ravel("F"), 1):
             _add(contents, name if value.size == 1 else f"{name}/{index}", one)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from postselect.errors import InputError
+from postselect.records.context import INPUT_DIMS, with_inputs, with_labels
 from postselect.records.journal import still_view
 from postselect.records.readers import units
 from postselect.records.readers.contents import text_of
@@ -32,11 +33,26 @@ def read(path: Path, options: ReadOptions, *, lazy: bool) -> xr.Dataset:
         raise InputError("--axes and --trigger do not apply to a stored run.")
     for role, name in (("record", options.record), ("outcome", options.outcome)):
         if name is not None:
-            if name not in run:
-                found = ", ".join(map(str, run.data_vars))
-                raise InputError(f"There is no variable called {name} for --{role}. Found: {found}.")
-            run[role] = run[name]
+            run[role] = _variable(run, name, role)
+    if options.inputs and (options.inputs != ("input",) or _variable(run, "input", "input").dims != INPUT_DIMS):
+        run = with_inputs(
+            run,
+            {
+                name: _variable(run, name, "input").transpose(..., "time", missing_dims="ignore").values
+                for name in options.inputs
+            },
+        )
+    if options.labels:
+        run = with_labels(run, {name: _variable(run, name, "label").values for name in options.labels})
     if options.dt is not None and "time" in run.dims:
         times = options.dt * np.arange(run.sizes["time"])
         run = run.assign_coords(time=("time", times, {"units": "s", "step": options.dt}))
     return run
+
+
+def _variable(run: xr.Dataset, name: str, role: str) -> xr.DataArray:
+    if name not in run:
+        raise InputError(
+            f"There is no variable called {name} for --{role}. Found: {', '.join(map(str, run.data_vars))}."
+        )
+    return run[name]

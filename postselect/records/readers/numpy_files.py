@@ -70,3 +70,5 @@ def _add(contents: Contents, name: str, opened: Callable[[], IO[bytes]], held: i
         contents.settings[name] = load()
     elif dtype.kind in "biufc" or name.lower() in ("record", "outcome"):
         contents.add(name, Signal(shape, load))
+    elif dtype.kind in "SU":
+        contents.texts[name] = Signal(shape, load)

@@ -19,6 +19,8 @@ class ReadOptions:
     trigger: str | None = None
     #: The number of outcomes in a separate file, which can settle which axis is the shots'.
     outcome_count: int | None = None
+    inputs: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
 
 
 def parse_axes(axes: str | None) -> tuple[str, ...] | None:

@@ -31,7 +31,9 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'runs'").fetchall():
         raise InputError("This SQLite file is no QCoDeS database.")
     runs = database.execute("SELECT run_id, result_table_name, run_description, is_completed FROM runs").fetchall()
-    asked = [name for name in (options.record, options.outcome, options.trigger) if name]
+    asked = [
+        name for name in (options.record, options.outcome, options.trigger, *options.inputs, *options.labels) if name
+    ]
     numbers = {one.partition("/")[0].strip() for name in asked for one in name.split(",") if "/" in one}
     contents = Contents()
     for run, table, description, completed in runs:

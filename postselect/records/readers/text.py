@@ -72,14 +72,22 @@ def _oriented(down: Table | None, across: Table | None, options: ReadOptions) ->
 
 def _is_list_of_shots(table: Table, options: ReadOptions) -> bool:
     """Whether each row is a shot with its outcome, under a row of names."""
-    named = any(name.casefold() == (options.outcome or "outcome").casefold() for name, _ in table.labels)
+    named = any(name.casefold() in _names(options.outcome or "outcome") for name, _ in table.labels)
     return named and not table.named_times and len(table.columns) > 3
+
+
+def _names(*lists: str) -> set[str]:
+    return {name.strip().casefold() for text in lists for name in (text, *text.split(","))}
 
 
 def _add_shots(contents: Contents, table: Table, options: ReadOptions) -> None:
     contents.notes += table.check()
     contents.settings = _settings(table.grid, table)
-    apart = {(options.outcome or "outcome").casefold(), "angle"}
+    apart, grid = _names(options.outcome or "outcome", "angle", *options.labels), table.grid
+    for column in sorted(set(range(grid.numeric.shape[1])) - set(table.columns.tolist())):
+        cells = [grid.cell(row, column) for row in range(table.start - 1, table.stop)]
+        if cells[0].casefold() in apart:
+            contents.texts[cells[0]] = Signal.of(cells[1:])
     samples = []
     for index, (name, _) in enumerate(table.labels):
         if name.casefold() in apart:

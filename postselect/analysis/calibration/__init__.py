@@ -1,1 +1,0 @@
-"""Fitting a device to measured traces, and turning the end of a trace into an outcome."""

@@ -1,0 +1,120 @@
+"""The check that each outcome belongs to its own shot's record."""
+
+import math
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from postselect._typing import Array
+from postselect.analysis.core.blocks import LEAST_SHOTS
+from postselect.analysis.core.check import FALSE_ALARM, Check
+from postselect.analysis.core.data import Shots
+from postselect.analysis.estimators.residuals import Residuals
+from postselect.records.chunks import first_records
+
+NAME = "pairing"
+#: No single shot counts for more than this in favour of a mismatch, so that a glitch alone is none.
+_MOST_EVIDENCE = 2.5
+_REMEDY = "A missed trigger, or files in the wrong order, cause that. Pair them anew, or leave those shots out."
+
+
+def pairing(settings: list[Residuals]) -> Check:
+    data = settings[0].data
+    if data.shots < LEAST_SHOTS:
+        return Check(NAME, None, "There are too few shots to test that records and outcomes belong together.")
+    outcome, estimator = np.zeros((2, *data.outcome[:, :64].shape), np.float32)
+    score = np.zeros(data.shots, np.float32)
+    for one in settings:
+        own = slice(None) if len(settings) == 1 else one.shots
+        outcome[own], estimator[own] = one.within_labels(slice(64))
+        if one.follows_the_record:
+            score[own] = _evidence(outcome[own], estimator[own])
+    weak = not score.any() or np.mean((outcome - estimator)[:100_000] ** 2) > 0.5 * np.mean(outcome[:100_000] ** 2)
+    if weak and "record" in data.run and (shift := _shift_of_records(data, outcome[:, 0])):
+        return Check(NAME, False, f"{_shifted(shift)}, over most of the run. {_REMEDY}")
+    if not score.any():
+        return Check(
+            NAME, None, "The record predicts nothing, so the pairing of records and outcomes cannot be tested."
+        )
+
+    start, stop, strength = _worst_stretch(score)
+    limit = math.log(data.shots / FALSE_ALARM)
+    passed = Check(NAME, True, "Records predict their own outcomes all along the run.", strength, limit)
+    if strength < limit:
+        return passed
+    inside = np.zeros(data.shots, bool)
+    inside[start:stop] = True
+    (slope, error), (usual, _) = (_slope(outcome[own], estimator[own]) for own in (inside, ~inside))
+    if slope > 0.6 * usual or abs(slope) - 3 * error > 0.35 * usual:
+        return passed  # The record still tells the outcome there. What has changed is a matter for `stationarity`.
+    first, last = data.numbers(np.array([start, stop - 1]))
+    overlaps = _overlaps(outcome[:, 0] * inside, estimator[:, :1])
+    found = _clear_peak(overlaps / (np.sum(outcome[inside, 0] ** 2) * estimator[:, 0].var() + 1e-300), 1)
+    what = _shifted(found) if found else "The outcomes belong to other records, or the detector saw nothing"
+    return Check(NAME, False, f"{what}, from about shot {first} to {last}. {_REMEDY}", strength, limit)
+
+
+def _shifted(shift: int) -> str:
+    return f"Each outcome belongs to the record {abs(shift)} shot(s) {'later' if shift > 0 else 'earlier'}"
+
+
+def _evidence(outcome: Array, estimator: Array) -> Array:
+    """For each shot, the log of how much likelier its outcomes are without its record than with it."""
+    left, total = (np.einsum("si,si->s", one, one) for one in (outcome - estimator, outcome))
+    sites, unit = outcome.shape[1], float(total.mean()) / outcome.shape[1] + 1e-30
+    usual = np.minimum(
+        left[:: max(1, len(left) // 100_000)], 20 * np.quantile(left[:: max(1, len(left) // 100_000)], 0.8)
+    )
+    variance = min(float(usual.mean()) / sites + 1e-6 * unit, 0.999 * unit)
+    evidence = left / (2 * variance) - total / (2 * unit) - sites / 2 * math.log(unit / variance)
+    return np.clip(evidence, -2 * _MOST_EVIDENCE, _MOST_EVIDENCE)
+
+
+def _worst_stretch(score: Array) -> tuple[int, int, float]:
+    """The stretch with the greatest sum, and minus the log of the chance that a given shot starts one as great.
+
+    That chance is for these same scores in a random order (Lundberg's inequality), whatever their distribution.
+    """
+    some = score[:: max(1, len(score) // 50_000)].astype(float)
+    lean = max(0.0, float(some.mean() + 0.05 * some.std()))
+    exponents = np.geomspace(1e-3, 4, 40)
+    exponent = exponents[[np.exp(one * (some - lean)).mean() <= 1 for one in exponents]].max(initial=0)
+    sums = np.cumsum(np.append(0, score - lean), dtype=float)
+    stop = int(np.argmax(sums - np.minimum.accumulate(sums)))
+    start = int(np.argmin(sums[: stop + 1]))
+    return start, stop, float(exponent * (sums[stop] - sums[start]))
+
+
+def _slope(outcome: Array, estimator: Array) -> tuple[float, float]:
+    spread = float(np.vdot(estimator, estimator)) + 1e-300
+    slope = float(np.vdot(estimator, outcome)) / spread
+    return slope, float(np.linalg.norm(np.sum(estimator * (outcome - slope * estimator), axis=1))) / spread
+
+
+def _shift_of_records(data: Shots, outcome: Array) -> int:
+    """When all is out of step no filter is learned, so the strongest patterns of the records' ends stand in for one."""
+    ends = first_records(data.run, 4_000_000, least=100)[:, :2, -min(64, max(4, data.samples // 5)) :]
+    if data.levels is not None:
+        ends = data.levels.centred(data.places[: len(ends)], ends)
+    rows = ((ends - ends.mean(0)) / (ends.std((0, 2), keepdims=True) + 1e-300)).reshape(len(ends), -1)
+    sizes, patterns = np.linalg.eigh(rows.T @ rows / len(rows))
+    features = rows @ patterns[:, -3:] / np.sqrt(np.maximum(sizes[-3:], 1e-12))
+    own = outcome[: len(rows)] - outcome[: len(rows)].mean()
+    return _clear_peak(_overlaps(own, features) / (own @ own + 1e-300), features.shape[1])
+
+
+def _overlaps(outcome: Array, features: Array) -> Array:
+    """Σ (Σ outcome × feature so many shots later)² for each shift. Negative shifts count from the end."""
+    size = scipy.fft.next_fast_len(2 * len(outcome), real=True)
+    spectra = scipy.fft.rfft(outcome, size).conj()[:, None] * scipy.fft.rfft(features, size, axis=0)
+    return np.sum(scipy.fft.irfft(spectra, size, axis=0) ** 2, axis=1)
+
+
+def _clear_peak(squares: Array, freedom: int) -> int:
+    """The shift that beats chance, and stands above no shift and most others, as a drift's or a cycle's does not."""
+    best = 1 + int(np.argmax(squares[1:]))
+    floor = max(
+        squares[0], 2 * np.partition(squares, -8)[-8], scipy.special.chdtri(freedom, FALSE_ALARM / 10 / len(squares))
+    )
+    return 0 if squares[best] <= floor else best if 2 * best < len(squares) else best - len(squares)

@@ -1,0 +1,197 @@
+"""The check that detector and system stay the same along a run.
+
+Each of a few numbers of a shot is replaced by the normal score of its rank among the shots of its label and setting,
+so the test assumes no distribution. The run is cut into blocks. Every stretch of blocks is compared with the rest, which
+finds steps and slow drifts, and all blocks with each other, which finds quicker changes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from postselect._typing import Array
+from postselect.analysis.checks.excerpt import Excerpt
+from postselect.analysis.core.blocks import LEAST_SHOTS
+from postselect.analysis.core.check import FALSE_ALARM, Check
+from postselect.analysis.core.data import Data, Shots
+from postselect.analysis.core.estimates import drift_factor, mean_of
+from postselect.analysis.estimators.residuals import Residuals
+from postselect.records.chunks import spread_shots
+from postselect.records.schema import steps_of
+
+NAME = "stationarity"
+_BLOCKS, _MOST_SHOTS, _MOST_CHANNELS = 40, 60_000, 4
+#: A change by less than this share of the scatter between shots moves no variance by a thousandth.
+_LEAST_CHANGE = 0.06
+_OFFSET, _NOISE, _DYNAMICS = (
+    "The record's offset drifts",
+    "The record's noise level drifts",
+    "The record's dynamics change",
+)
+_OUTCOME, _BIAS = "The mean outcome changes", "The mean of outcome − estimator drifts"
+_SLOPE, _SPREAD = "The scale between record and outcome drifts", "The residual variance drifts"
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    what: str
+    shots: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class _Change:
+    what: str
+    #: In the standard deviations of a single normal variate with the same chance.
+    strength: float
+    #: The shots where the stretch that stands out most begins and ends, and how far its mean lies from the rest's.
+    start: int
+    stop: int
+    size: float
+    #: Whether most of it happens at once.
+    abrupt: bool
+
+
+def stationarity(data: Data, excerpt: Excerpt | None, settings: list[Residuals], glitches: Array) -> list[Check]:
+    """`settings` is empty for traces, or where the residuals are known to be at fault. `glitches` has all shots' flags."""
+    found = [] if excerpt is None or isinstance(data, Shots) else _within_shots(excerpt)
+    if data.shots < LEAST_SHOTS:
+        return [*found, Check(NAME, None, "There are too few shots to compare the parts of the run.")]
+    series = [*(() if excerpt is None else _of_records(excerpt)), *_of_residuals(settings)]
+    cell = data.level if not isinstance(data, Shots) else data.level * len(data.angles) + data.setting
+    changes = [_change(one, cell[one.shots]) for one in series]
+    limit = -scipy.special.ndtri(FALSE_ALARM / 2 / max(len(series), 1))
+    failed = {one.what: one for one in sorted(changes, key=lambda one: one.strength) if one.strength > limit}
+    strength = max((one.strength for one in changes), default=0.0)
+    if failed:
+        found.append(Check(NAME, False, _message(data, failed), strength, limit))
+    for one in settings:
+        if one.blocks.whole_shots and (factor := drift_factor(one.squares(one.held_out))) > 1:
+            message = (
+                f"The residual variance of {one.name} drifts along the run, so the shots are not "
+                f"independent and alike. The error bar was widened {factor:.1f} times."
+            )
+            found.append(Check(NAME, False, message))
+    if (count := glitches.sum()) >= 10 and np.count_nonzero(glitches[1:] & glitches[:-1]) > count / 2:
+        message = "The shots with glitches follow one another, so the detector may have changed for a while."
+        found.append(Check(NAME, False, message))
+    return [*found, Check(NAME, True, "Gain, offset and dynamics stay the same along the run.", strength, limit)]
+
+
+def _of_records(excerpt: Excerpt) -> Iterator[_Series]:
+    count, samples = len(excerpt.channels), excerpt.data.samples
+    record = excerpt.centred[:, :count]
+    numbers = [(_NOISE, np.abs(np.diff(record)).mean(2))] if samples > 1 else []
+    if not excerpt.data.sampling.inputs:  # A logged input may change along the run, and the record with it.
+        power = np.einsum("sct,sct->sc", record, record) + 1e-300
+        lags = np.unique(np.geomspace(1, max(1, samples // 3), 5).astype(int))
+        numbers += [(_OFFSET, record.mean(2))]
+        numbers += [
+            (_DYNAMICS, np.einsum("sct,sct->sc", record[..., lag:], record[..., :-lag]) / power) for lag in lags
+        ]
+    for what, values in numbers:
+        yield from (_Series(what, excerpt.shots, one) for one in values.T[: _MOST_CHANNELS * (1 + (what != _DYNAMICS))])
+        if count > 2:
+            yield _Series(what, excerpt.shots, (values / (values.std(0) + 1e-300)).mean(1))
+
+
+def _of_residuals(settings: list[Residuals]) -> Iterator[_Series]:
+    for one in settings[:3]:
+        own = spread_shots(len(one.shots), min(_MOST_SHOTS, 2_000_000 // one.data.outcome.shape[1]))
+        outcome, estimator = one.within_labels(slice(None), own)
+        numbers = [(_BIAS, left := outcome - estimator), (_SLOPE, left * estimator), (_SPREAD, np.abs(left))]
+        for what, values in numbers + [(_OUTCOME, outcome)] * (not one.data.sampling.inputs):
+            columns = values.T if values.shape[1] <= 2 else [(values / (values.std(0) + 1e-300)).mean(1)]
+            yield from (_Series(what, one.shots[own], column) for column in columns)
+
+
+def _scores(values: Array, cell: Array) -> Array:
+    """Normal scores within each cell. Equal values share their rank."""
+    scores = np.empty(len(values))
+    order = np.argsort(cell, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
+        _, index, counts = np.unique(values[own], return_inverse=True, return_counts=True)
+        ranked = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / len(own))[index]
+        scores[own] = ranked - ranked.mean()
+    return scores
+
+
+def _change(series: _Series, cell: Array) -> _Change:
+    scores, count = _scores(series.values, cell), len(series.values)
+    # Few distinct values are far from normal, so their blocks must hold many of the rarer ones.
+    rare = count - np.unique(scores, return_counts=True)[1].max()
+    if (blocks := min(_BLOCKS, count // 5, rare // 20 if rare < count * 0.9 else count)) < 2 or not scores.std() > 0:
+        return _Change(series.what, 0.0, 0, 0, 0.0, False)
+    edges = np.arange(blocks + 1) * count // blocks
+    sums = np.append(0, np.cumsum(scores / scores.std()))[edges]
+    first, last = np.triu_indices(blocks + 1, 1)
+    inside = edges[last] - edges[first]
+    weight = np.where(inside < count, inside * (1 - inside / count), np.inf)
+    pulls = (sums[last] - sums[first]) / np.sqrt(weight)
+    best = int(np.argmax(np.abs(pulls)))
+    scatter = float(np.sum(np.diff(sums) ** 2 / np.diff(edges)))
+    # The logs of the chances, each with the number of its trials.
+    chances = (
+        scipy.special.log_ndtr(-abs(pulls[best])) + np.log(4 * len(pulls)),
+        np.log(2 * scipy.special.chdtrc(blocks - 1, scatter) + 1e-300),
+    )
+    matters = np.ptp(np.diff(sums) / np.diff(edges)) > _LEAST_CHANGE and scatter - blocks > count * _LEAST_CHANGE**2 / 4
+    start, stop = edges[first[best]], edges[last[best]]
+    size = series.values[start:stop].mean() - np.delete(series.values, np.s_[start:stop]).mean()
+    return _Change(
+        series.what,
+        float(-scipy.special.ndtri_exp(min(*chances, np.log(0.5)))) * matters,
+        int(series.shots[start]),
+        int(series.shots[stop - 1]),
+        float(size),
+        bool(pulls[best] ** 2 > 0.85 * (scatter - blocks)),
+    )
+
+
+def _message(data: Data, failed: dict[str, _Change]) -> str:
+    def told(one: _Change) -> str:
+        first, last = data.numbers(np.array([one.start, one.stop]))
+        return f"{one.what} between shots, {'in a step' if one.abrupt else 'gradually or in several steps'}: shots {first} to {last} differ most from the rest."
+
+    bias = abs(failed[_BIAS].size) if _BIAS in failed else 0.0
+    if any(step["step"] == "drift" for step in steps_of(data.run)) and {_OUTCOME, _BIAS} <= failed.keys():
+        return (
+            f"{told(failed[_OUTCOME])} If the shots are grouped by preparation, the cleaning took their signal for a "
+            "drift: leave that step out, and name the preparations with --label NAME."
+        )
+    if _OUTCOME in failed and bias < 0.7 * abs(failed[_OUTCOME].size):
+        return (
+            f"{told(failed[_OUTCOME])} The record follows it, so the shots seem to be grouped by a preparation or a "
+            "setting, which is no drift. Name it with --label NAME."
+        )
+    remedies = {
+        _NOISE: "The detector's gain or noise has changed.",
+        _OFFSET: "--detrend drift takes a slow drift off, but not a step."
+        if isinstance(data, Shots) and _OUTCOME not in failed
+        else "That may be the detector, or a change of preparation.",
+        _DYNAMICS: "A frequency, a rate or the measurement's phase has changed.",
+        _SLOPE: "The detector's gain or phase, or the final measurement's, has changed.",
+        _BIAS: "The offset of the final measurement has changed.",
+        _SPREAD: "The system or the final measurement's noise has changed.",
+        _OUTCOME: "",
+    }
+    named = [what for what in remedies if what in failed][:2]
+    advice = "Analyse the parts apart, or name them with --label NAME if the change was meant."
+    return " ".join([*(f"{told(failed[what])} {remedies[what]}" for what in named), advice])
+
+
+def _within_shots(excerpt: Excerpt) -> list[Check]:
+    """With many traces, a variance that changes along the shot can be told from chance."""
+    if len(record := excerpt.record[:, 0].astype(float)) < 10:
+        return []
+    squares, half = ((record - record.mean()) / (record.std() + 1e-300)) ** 2, record.shape[1] // 2
+    growth = mean_of(squares[:, half:].mean(1) - squares[:, :half].mean(1))
+    if abs(growth.value) < max(0.05, 5 * growth.error):
+        return []
+    message = (
+        f"The record is not stationary: its variance changes by {growth.value:+.0%} between the halves of a "
+        "shot. Linewidths are then not damping rates, and frequencies may be off by more than their errors."
+    )
+    return [Check(NAME, False, message, abs(growth.value) / growth.error, 5)]

@@ -1,0 +1,226 @@
+"""A run, prepared for analysis: what is predicted, from which channels, and which parts are held out together.
+
+`Shots` predict their outcomes, and `Traces`, which have none, their own next sample.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from postselect._resources import require_memory
+from postselect._typing import Array
+from postselect.analysis.core.blocks import LEAST_SHOTS, LEAST_SITES
+from postselect.analysis.core.labels import Levels
+from postselect.errors import InputError
+from postselect.records import schema
+from postselect.records.chunks import channel_count, first_records
+from postselect.records.context import as_labels, input_count
+from postselect.records.geometry import Geometry
+from postselect.records.outcomes import outcome_geometry
+from postselect.records.quadratures import merged_angles, quadrature_name
+
+OUTCOME, NEXT_SAMPLE = "outcome", "next sample"
+FOLDS = 10
+#: With fewer shots a setting, slabs of the lattice are held out in place of shots.
+_SHOTS_FOR_FOLDS = 4
+#: Outcomes that take no more values than this are discrete.
+_MOST_DISCRETE = 8
+_LEAST_SAMPLES, LEAST_LENGTH = 256, 16
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What a filter and a run must agree on."""
+
+    dt: float
+    time_units: str
+    #: Of what is predicted. The analysis calls each of those a site.
+    geometry: Geometry
+    channels: int
+    inputs: int = 0
+
+    @classmethod
+    def of(cls, run: xr.Dataset) -> Self:
+        clock = schema.sample_interval(run), schema.time_units(run)
+        return cls(*clock, outcome_geometry(run), run.sizes["site"], input_count(run))
+
+    @property
+    def sources(self) -> int:
+        """The signals that a filter reads: the record's channels, and then the inputs."""
+        return self.channels + self.inputs
+
+    @property
+    def plain(self) -> bool:
+        """Whether each site has one channel, and there is nothing else."""
+        return self.channels == self.geometry.sites and not self.inputs
+
+    def __str__(self) -> str:
+        if self.plain:
+            return str(self.geometry)
+        inputs = f" and {self.inputs} input(s)" * bool(self.inputs)
+        return f"{self.channels} channel(s){inputs}"
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    target: ClassVar[str]
+
+    run: xr.Dataset
+    sampling: Sampling
+
+    @property
+    def samples(self) -> int:
+        return self.run.sizes["time"]
+
+    @property
+    def shots(self) -> int:
+        return self.run.sizes["shot"]
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        return Levels.of(labels_of(self.run), len(settings_of(self.run)[0])) if "label" in self.run else None
+
+    @cached_property
+    def places(self) -> Array:
+        """Where each shot's label lies among the levels."""
+        return np.zeros(self.shots) if self.levels is None else self.levels.places(labels_of(self.run))
+
+    @cached_property
+    def level(self) -> Array:
+        """Each shot's nearest level."""
+        return np.zeros(self.shots, np.int8) if self.levels is None else np.rint(self.places).astype(int)
+
+    def numbers(self, shots: Array) -> Array:
+        """What these shots are called in the run as the user gave it."""
+        return self.run["shot"].values[shots] if "shot" in self.run.coords else shots
+
+
+@dataclass(frozen=True, eq=False)
+class Shots(Data):
+    """A setting is one choice of final quadratures. Each gets its own filter and its own numbers."""
+
+    target: ClassVar[str] = OUTCOME
+
+    outcome: Array  #: (shot, site)
+    angles: Array  #: (setting, site), NaN where the run does not say
+    setting: Array  #: (shot)
+    fold: Array  #: (shot, 1) or (shot, site): the part of the data that is held out together
+    folds: int
+
+    @classmethod
+    def of(cls, run: xr.Dataset) -> Self:
+        if "outcome" not in run:
+            raise InputError("The run has no outcomes. Name their array with --outcome NAME.")
+        sampling = Sampling.of(run)
+        outcome = run.outcome.values.astype(float, copy=False)
+        angles, setting = settings_of(run)
+        counts = np.bincount(setting)
+        geometry, fewest = sampling.geometry, int(counts.min())
+        if geometry.periodic and (np.any(np.ptp(angles, axis=1) > 0) or ("label" in run and fewest < LEAST_SHOTS)):
+            geometry = Geometry(geometry.shape)  # Sites that end in different quadratures are not alike.
+            sampling = replace(sampling, geometry=geometry)
+        require_shots(fewest, len(counts), geometry if sampling.plain else Geometry())
+        folds = FOLDS if fewest < _SHOTS_FOR_FOLDS else min(FOLDS, fewest)
+        data = cls(run, sampling, outcome, angles, setting, np.empty((len(setting), 1), np.int8), folds)
+        for index, count in enumerate(counts):
+            shots = data.shots_of(index)
+            # Each label is shared out evenly, in whatever order its shots were taken.
+            order = shots[np.argsort(data.places[shots], kind="stable")] if "label" in run else shots
+            data.fold[order, 0] = np.resize(np.arange(folds, dtype=np.int8), count)
+            own = outcome if count == len(outcome) else outcome[shots]
+            if (flat := np.flatnonzero(np.ptp(own, axis=0 if count >= LEAST_SHOTS else None) == 0)).size:
+                raise InputError(f"outcome is the same in every shot at site {flat[0]}: it has no variance.")
+        if fewest >= _SHOTS_FOR_FOLDS:
+            return data
+        place = np.indices(geometry.shape)[np.argmax(geometry.shape)].ravel()
+        return replace(data, fold=np.broadcast_to(place * folds // max(geometry.shape), outcome.shape))
+
+    @cached_property
+    def discrete(self) -> bool:
+        return len(np.unique(self.outcome[:2000, :16])) <= _MOST_DISCRETE
+
+    def shots_of(self, setting: int) -> Array:
+        return np.flatnonzero(self.setting == setting)
+
+    def shots_for(self, wanted: int) -> int:
+        """How many first shots hold `wanted` in all, with every setting's share among them."""
+        share = -(-wanted // len(self.angles))
+        return max(int(self.shots_of(setting)[:share][-1]) + 1 for setting in range(len(self.angles)))
+
+    def name_of(self, setting: int) -> str:
+        names = {quadrature_name(angle) for angle in np.unique(self.angles[setting])}
+        return names.pop() if len(names) == 1 else f"pattern {setting + 1}"
+
+
+@dataclass(frozen=True, eq=False)
+class Traces(Data):
+    """The first half of the shots, or of a single one, is designed on, and the second is held out."""
+
+    target: ClassVar[str] = NEXT_SAMPLE
+
+    @classmethod
+    def of(cls, run: xr.Dataset) -> Self:
+        shots, _, length = schema.shape_of(run)
+        if schema.time_units(run) == schema.SAMPLES:
+            raise InputError(
+                "The data state no sample interval, which frequencies need. Give it with --dt SECONDS, or name "
+                "the outcomes with --outcome NAME."
+            )
+        if shots * length < _LEAST_SAMPLES or length < LEAST_LENGTH:
+            raise InputError(
+                f"Too few samples: a record with no outcomes needs {_LEAST_SAMPLES} in all and {LEAST_LENGTH} a "
+                f"shot, and has {shots} shot(s) of {length}."
+            )
+        require_memory(200 * shots * channel_count(run) * length, "Analysing this trace", "Select a part of it.")
+        return cls(run, Sampling.of(run))
+
+    @cached_property
+    def values(self) -> Array:
+        """(shot, source, time). With labels, each label's mean record is taken off."""
+        values = first_records(self.run, 0, least=self.shots)
+        if self.levels is not None:
+            return self.levels.centred(self.places, values) + values.mean((0, 2), keepdims=True)
+        return values
+
+    @property
+    def halves(self) -> tuple[Array, Array]:
+        if self.shots == 1:
+            return self.values[..., : self.samples // 2], self.values[..., self.samples // 2 :]
+        return self.values[: self.shots // 2], self.values[self.shots // 2 :]
+
+
+def labels_of(run: xr.Dataset) -> Array:
+    return as_labels(run["label"].values)
+
+
+def select_shots(run: xr.Dataset, shots: Array) -> xr.Dataset:
+    """Some rising shots of a run, under their numbers in it."""
+    whole = len(shots) and shots[-1] - shots[0] == len(shots) - 1
+    chosen = run.isel(shot=slice(shots[0], shots[-1] + 1) if whole else shots)
+    return chosen if "shot" in run.coords else chosen.assign_coords(shot=shots)
+
+
+def require_shots(fewest: int, settings: int, geometry: Geometry) -> None:
+    """Refuse a run whose rarest setting has too few shots."""
+    if fewest < LEAST_SHOTS and not (geometry.periodic and fewest * geometry.sites >= LEAST_SITES):
+        hint = f" A uniform lattice (--periodic) needs only {LEAST_SITES} sites in all shots." * (geometry.sites > 1)
+        each = f" for each of the {settings} final angles, and the rarest has" if settings > 1 else ", and got"
+        raise InputError(f"Too few shots: a variance with an error bar needs {LEAST_SHOTS}{each} {fewest}.{hint}")
+
+
+def settings_of(run: xr.Dataset) -> tuple[Array, Array]:
+    """The distinct settings, x first and p second, and the index of each shot's setting."""
+    shots, sites = run.sizes["shot"], outcome_geometry(run).sites
+    if "angle" not in run:
+        return np.full((1, sites), np.nan), np.zeros(shots, int)
+    stated = run.angle.values.astype(float, copy=False).reshape(shots, -1)
+    if np.all(stated == stated[0]):
+        return np.broadcast_to(merged_angles(stated[:1]), (1, sites)), np.zeros(shots, int)
+    stated, axis = merged_angles(stated), 0 if stated.shape[1] > 1 else None
+    _, first, setting = np.unique(stated, axis=axis, return_index=True, return_inverse=True)
+    angles = stated[first]
+    order = np.argsort([{"x": 0, "p": 1}.get(quadrature_name(row[0]), 2) for row in angles], kind="stable")
+    return np.broadcast_to(angles[order], (len(order), sites)), np.argsort(order)[setting.ravel()]

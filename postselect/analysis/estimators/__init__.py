@@ -1,0 +1,1 @@
+"""From held-out residuals to numbers with error bars."""

@@ -1,0 +1,200 @@
+"""The full conditional covariance from three or more final quadratures, and what follows from it."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import xarray as xr
+
+from postselect._typing import Array
+from postselect.analysis.core.check import Check, warnings_of
+from postselect.analysis.core.estimates import Estimate
+from postselect.analysis.estimators.bounds import state_checks
+from postselect.analysis.estimators.covariances import chosen_sites, covariance_of, spectrum_of
+from postselect.analysis.estimators.residuals import Residuals, Sample
+from postselect.errors import InputError
+from postselect.models.symplectic import mode_entropy, nearest_pure, on_one_site, pure_part, symplectic_values
+
+_DRAWS = 200
+#: Up to this many sites, the purity of a lattice that is not uniform comes from its whole covariance.
+_MOST_SITES = 64
+
+Sites = int | Sequence[int]
+
+
+def determines_state(angles: Array) -> bool:
+    """Whether every site ends in three different quadratures. `angles` is shaped (setting, site)."""
+    if len(angles) < 3 or np.isnan(angles).any():
+        return False
+    patterns = np.unique(angles, axis=1)
+    return bool(np.all(np.linalg.matrix_rank(on_one_site(patterns.T), tol=1e-3) == 3))
+
+
+class GaussianState:
+    """The Gaussian state with the trajectories' mean covariance. It is `Result.state`.
+
+    The outcomes must be in quantum units, with ½ for the vacuum. Where all sites end in the same quadrature, ⟨xᵢpⱼ⟩
+    cannot be told from ⟨xⱼpᵢ⟩. They are taken to be equal, as they are when the hopping is real and all sites are
+    measured alike. A `sites` argument is a list, or a number of sites counted from site 0. Errors come from
+    resampling the shots.
+    """
+
+    def __init__(self, settings: list[Residuals], pure: bool = False) -> None:
+        self._pure = pure
+        self._settings, self._angles = settings, settings[0].data.angles
+        self._geometry = settings[0].data.sampling.geometry
+        self._cache: dict[bytes, Array] = {}
+
+    def __repr__(self) -> str:
+        return f"<GaussianState of {self._geometry}: purity {self.purity} a site, squeezing {self.squeezing} dB>"
+
+    def covariance(self, sites: Sites | None = None) -> xr.Dataset:
+        """`value` and `error` of the symmetrised covariance of these sites' x and then p."""
+        chosen = chosen_sites(sites, self._geometry.sites)
+        draws, labels = self._draws(chosen), [f"{name}{site}" for name in "xp" for site in chosen]
+        dims = ("operator", "operator2")
+        return xr.Dataset({"value": (dims, draws[0]), "error": (dims, draws[1:].std(0))}, dict.fromkeys(dims, labels))
+
+    @cached_property
+    def purity(self) -> Estimate | None:
+        """Tr ρ² of the whole system, to the power 1/sites. None for more than 64 sites that are not uniform."""
+        if self._geometry.periodic:
+            v_x, u, v_p = np.moveaxis(self._spectra @ np.linalg.pinv(on_one_site(self._angles[:, 0])).T, -1, 0)
+            areas = 4 * (v_x * v_p - u**2)
+            # Momenta are merged until each band is known to a tenth, so that its logarithm is not ruled by noise.
+            noise = float(areas[1:].var(0).max() / areas[0].mean() ** 2)
+            bands = np.array_split(areas, int(np.clip(0.01 * areas.shape[1] / noise, 1, areas.shape[1])), axis=1)
+            logs = np.sum([np.log(np.maximum(one.mean(1), 1e-3)) * one.shape[1] for one in bands], 0) / areas.shape[1]
+        elif self._geometry.sites <= _MOST_SITES:
+            logs = np.linalg.slogdet(2 * self._draws(np.arange(self._geometry.sites)))[1] / self._geometry.sites
+        else:
+            return None
+        # Noise lowers a log determinant, by as much again in each draw.
+        purity = math.exp(-(2 * logs[0] - logs[1:].mean()) / 2)
+        return Estimate(purity, purity * math.hypot(logs[1:].std(), (logs[0] - logs[1:].mean()) / 3) / 2)
+
+    @property
+    def looks_pure(self) -> bool:
+        """Whether the purity is known to 2 % and lies within three errors of 1."""
+        purity = self.purity
+        return purity is not None and purity.error < 0.02 and abs(purity.value - 1) < 3 * purity.error
+
+    @cached_property
+    def _spectra(self) -> Array:
+        """Draws of the conditional variances, shaped (draw, momentum, setting)."""
+        return np.stack([_resampled(spectrum_of(one), one.setting) for one in self._settings], axis=-1)
+
+    def _purified(self, sites: Array) -> Array:
+        """Draws of these sites' covariance, in the pure state that is nearest to the whole measured one."""
+        geometry = self._geometry
+        if not geometry.periodic:
+            rows = np.append(sites, sites + geometry.sites)
+            return pure_part(self._draws(np.arange(geometry.sites)))[:, rows][:, :, rows]
+        grid = nearest_pure(self._spectra, self._angles[:, 0]).reshape(-1, *geometry.shape, 2, 2)
+        profile = scipy.fft.ifftn(grid, axes=range(1, grid.ndim - 2)).real.reshape(len(grid), -1, 2, 2)
+        return _as_matrices(profile[:, geometry.separation(sites[:, None], sites)])
+
+    @cached_property
+    def _one_site(self) -> Array:
+        """Draws of a site's 2 by 2 covariance, averaged over the sites."""
+        if np.ptp(self._angles, axis=1).max() > 1e-6:
+            return self._draws(np.zeros(1, int))
+        variances = [_resampled(one.conditional(one.squares), one.setting) for one in self._settings]
+        return (np.linalg.pinv(on_one_site(self._angles[:, 0])) @ variances).T[:, [[0, 1], [1, 2]]]
+
+    @property
+    def squeezing(self) -> Estimate:
+        """How far a site's quietest quadrature lies below the vacuum, in dB. The sites are averaged first.
+
+        It is NaN if that variance cannot be told from 0.
+        """
+        quietest = _spread(2 * np.linalg.eigvalsh(self._one_site)[:, 0])
+        if not quietest.value > 2 * quietest.error:
+            return Estimate(math.nan, math.nan)
+        return Estimate(-10 * math.log10(quietest.value), 10 / math.log(10) * quietest.error / quietest.value)
+
+    def entropy(self, sites: Sites, *, order: int = 1, pure: bool | None = None) -> Estimate:
+        """The entropy of a block in nats: von Neumann's, or Rényi's of `order` 2.
+
+        It is an entanglement entropy only if the whole state is pure, and the slightest mixedness adds much to it. With
+        `pure` you state that it is pure, and get the entropy of the nearest pure state. That is several times more
+        precise, and too low if the state is mixed. The default is what `analyze` was told, and so not to assume it.
+        """
+        if order not in (1, 2):
+            raise InputError(f"order must be 1 or 2, got {order!r}.")
+        pure, chosen = self._pure if pure is None else pure, chosen_sites(sites, self._geometry.sites)
+        if pure and self.purity is None:
+            raise InputError(f"pure needs the whole state, which is known for up to {_MOST_SITES} sites that differ.")
+        values = symplectic_values(self._purified(chosen) if pure else self._draws(chosen))
+        draws = (mode_entropy(values) if order == 1 else np.log(2 * values)).sum(1)
+        # Noise entangles a pure state a little more, and each draw more again.
+        return (
+            Estimate(max(0.0, float(2 * draws[0] - draws[1:].mean())), _spread(draws).error) if pure else _spread(draws)
+        )
+
+    def negativity(self, first: Sequence[int], second: Sequence[int]) -> Estimate:
+        """The logarithmic negativity between two sets of sites, in nats. It shows entanglement in mixed states too."""
+        one, other = (np.atleast_1d(part).tolist() for part in (first, second))
+        sites = chosen_sites(one + other, self._geometry.sites)
+        flip = np.repeat([1, 1, -1], [len(sites), len(one), len(other)])
+        values = symplectic_values(self._draws(sites) * np.outer(flip, flip))
+        return _spread(np.maximum(-np.log(2 * values), 0).sum(1))
+
+    def doubts(self, sites: Sites | None = None) -> list[str]:
+        """Sentences on a broken uncertainty relation, and on what the entropy of a block of `sites` means."""
+        return warnings_of(self._checks(sites))
+
+    def _checks(self, sites: Sites | None) -> list[Check]:
+        chosen = None if sites is None else chosen_sites(sites, self._geometry.sites)
+        lowest = [_spread(np.sqrt(np.maximum(np.linalg.det(self._one_site), 0)))]
+        if chosen is not None:
+            lowest.append(_spread(symplectic_values(self._draws(chosen)).min(1)))
+        block = None if chosen is None else (len(chosen), self.entropy(chosen.tolist(), pure=False))
+        return state_checks(lowest, self.purity, block, self._pure)
+
+    def to_dict(self, block: int | None = None) -> dict[str, Any]:
+        found = {"purity": self.purity, "squeezing_db": self.squeezing}
+        if block is not None:
+            found["entropy"] = self.entropy(block)
+            found["entropy_as_measured"] = self.entropy(block, pure=False)
+            if block > 1:
+                found["negativity"] = self.negativity(range(block // 2), range(block // 2, block))
+        return {name: one.to_dict() if one and math.isfinite(one.value) else None for name, one in found.items()}
+
+    def _draws(self, sites: Array) -> Array:
+        """Covariance matrices of the sites' x and p: the estimate, and then draws from its errors."""
+        if (key := sites.astype(int).tobytes()) not in self._cache:
+            measured = np.stack([_resampled(covariance_of(one, sites), one.setting) for one in self._settings], axis=-1)
+            turn = np.stack([np.cos(self._angles[:, sites]), np.sin(self._angles[:, sites])])
+            design = np.einsum("asi,bsj->ijsab", turn, turn).reshape(len(sites), len(sites), -1, 4)
+            # The least-norm solution shares what the settings cannot tell apart equally between ⟨xᵢpⱼ⟩ and ⟨pᵢxⱼ⟩.
+            blocks = (np.linalg.pinv(design, rtol=1e-5) @ measured[..., None]).reshape(*measured.shape[:3], 2, 2)
+            self._cache[key] = _as_matrices(blocks)
+        return self._cache[key]
+
+
+def _as_matrices(blocks: Array) -> Array:
+    """From (draw, site, site, 2, 2) to matrices over all x and then all p."""
+    return blocks.transpose(0, 3, 1, 4, 2).reshape(len(blocks), 2 * blocks.shape[1], -1)
+
+
+def _resampled(sample: Sample, seed: int) -> Array:
+    """The estimate and then `_DRAWS` others, each with the rows' deviations mixed by random normal weights."""
+    rows = sample.rows
+    if len(rows) > 400:
+        rows = np.array([part.mean(0) for part in np.array_split(rows, 400)])
+    weights = np.random.default_rng(seed).standard_normal((_DRAWS // 2, len(rows) + 1))
+    changes = np.tensordot(weights[:, 1:], rows - rows.mean(0), 1) / math.sqrt(len(rows) * (len(rows) - 1))
+    changes += np.multiply.outer(weights[:, 0], np.broadcast_to(sample.systematic, rows.shape[1:]))
+    shared = np.random.default_rng([0, 1]).standard_normal((2, _DRAWS // 2))
+    for normal, error in zip(shared, sample.calibration, strict=True):
+        changes += np.multiply.outer(normal, np.broadcast_to(error, rows.shape[1:]))
+    return sample.value + np.concatenate([np.zeros_like(changes[:1]), changes, -changes])
+
+
+def _spread(values: Array) -> Estimate:
+    """The error is taken about the estimate itself, so it includes the bias that noise causes."""
+    return Estimate(float(values[0]), float(np.sqrt(np.mean((values[1:] - values[0]) ** 2))))

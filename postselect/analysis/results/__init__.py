@@ -1,0 +1,1 @@
+"""The public results, each with its own tables and panels."""

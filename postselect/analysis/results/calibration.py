@@ -1,0 +1,154 @@
+"""The result of a calibration."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from postselect.analysis.core.check import Check, convergence
+from postselect.analysis.core.estimates import Estimate
+from postselect.analysis.display import style
+from postselect.analysis.display.content import Content, Panel, Table
+from postselect.analysis.inference.device import DeviceFit, predicted
+from postselect.analysis.inference.trials import Trial
+from postselect.analysis.results.base import Judged, Presentable
+from postselect.models.devices.base import Device
+from postselect.models.devices.knobs import Knobs
+from postselect.records.readout import ReadoutNoise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Calibration(Judged, Presentable):
+    """Made by `calibrate`.
+
+    Attributes:
+        found: What the knobs amounted to before: `shot_noise` in V/√Hz, `efficiency`, `gamma_hz`, `homodyne_phase_deg`,
+            and `h0_hz` and `pump_balance` for a circuit, or `rabi_frequency_hz`, `detuning_hz`, `drive_phase_deg`
+            and `atoms` for a cavity.
+        calibrated: The same with the new settings.
+        readout_noise: The variance that the final measurement adds with the new settings.
+        settings: The settings that were changed, by role and name.
+        checks: The tests of what the numbers rest on.
+        assumptions: What they rest on that the data cannot test.
+        warnings: The messages of the checks that failed.
+    """
+
+    def __init__(
+        self,
+        fit: DeviceFit,
+        trials: Mapping[str, Trial],
+        before: Knobs,
+        after: Knobs,
+        readout: ReadoutNoise,
+        settings: Mapping[str, float],
+        clipped: int,
+    ) -> None:
+        self._fit, self._trials = fit, dict(trials)
+        self.found: dict[str, Estimate] = fit.estimates(lambda device: device.figures(before))
+        self.calibrated: dict[str, Estimate] = fit.estimates(lambda device: device.figures(after))
+        self.readout_noise = Estimate(readout.variance, math.sqrt(readout.errors[0, 0]))
+        self.settings = dict(settings)
+        efficiency = self.found["efficiency"]
+        misfit = (
+            f"The device's model misses something (χ² is {fit.misfit:.2f} a degree of freedom), so the errors are "
+            "too small. Compare the trials in the report."
+        )
+        failures = {
+            ("model", "The device's model describes the trials."): misfit * (not fit.describes_the_data),
+            (
+                "clipping",
+                "No shot clipped.",
+            ): f"{clipped} shot(s) of the trials clipped the digitizer. Raise input_range." * bool(clipped),
+            (
+                "physical_bounds",
+                "The efficiency is no more than 1.",
+            ): "The efficiency comes out above 1, so the system starts hotter than the station states."
+            * (efficiency.value > 1 + 3 * efficiency.error),
+        }
+        checks = [Check(name, not failure, failure or fine) for (name, fine), failure in failures.items()]
+        checks.append(convergence("the device", [fit.status], "Bring the station file's constants nearer the truth."))
+        self._judge(checks, ["Each shot starts in the state that the station states."])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **{name: one.to_dict() for name, one in self.found.items()},
+            "readout_noise": self.readout_noise.to_dict(),
+            "calibrated": {name: one.to_dict() for name, one in self.calibrated.items()},
+            "settings": self.settings,
+            "misfit": self._fit.misfit,
+            **self._verdicts(),
+        }
+
+    def _arrays(self) -> xr.Dataset:
+        return xr.Dataset()
+
+    def _content(self) -> Content:
+        return _content(self)
+
+
+_LABELS = {
+    "shot_noise": "shot noise (V/√Hz)",
+    "efficiency": "efficiency η",
+    "homodyne_phase_deg": "homodyne phase (°)",
+    "h0_hz": "h0/2π (Hz)",
+    "pump_balance": "pump balance g'/g",
+    "gamma_hz": "Γ/2π (Hz)",
+    "rabi_frequency_hz": "Rabi frequency (Hz)",
+    "detuning_hz": "detuning of the drive (Hz)",
+    "drive_phase_deg": "phase of the drive (°)",
+    "atoms": "atoms",
+}
+_REMARKS = (
+    "Errors are one standard deviation.",
+    "All numbers come from one fit of the device's model to the covariances of every trial.",
+)
+
+
+def _content(result: Calibration) -> Content:
+    rows = [(_LABELS[name], str(one), str(result.calibrated[name])) for name, one in result.found.items()]
+    groups: dict[str, dict[str, Trial]] = {}
+    for name, trial in result._trials.items():
+        groups.setdefault("a shot" if name.startswith("a shot") else name.partition(",")[0], {})[name] = trial
+    return Content(
+        title="Calibration",
+        subtitle=f"{len(result._trials)} trials; χ² is {result._fit.misfit:.3f} a degree of freedom",
+        tables=[
+            Table(
+                "The numbers", [*rows, ("readout noise", "", str(result.readout_noise))], ("", "as found", "calibrated")
+            ),
+            Table("New settings", [(key, f"{value:.12g}") for key, value in result.settings.items()], brief=False),
+        ],
+        remarks=_REMARKS,
+        warnings=result.warnings,
+        checks=result.checks,
+        assumptions=result.assumptions,
+        panels=[
+            Panel(
+                title[0].upper() + title[1:],
+                "Points are measured, and lines are the fit.",
+                partial(_draw, result._fit.device, trials),
+            )
+            for title, trials in groups.items()
+        ],
+    )
+
+
+def _draw(device: Device, trials: dict[str, Trial], axes: "Axes") -> None:
+    swings = any(one.mean.std() > np.sqrt(one.covariance[0, 0, 0]) for one in trials.values())
+    for (name, trial), colour in zip(trials.items(), style.COLOURS, strict=False):
+        mean, covariance = predicted(device, trial)
+        factor, units = style.readable_time(trial.setup.dt * trial.setup.samples, "s")
+        times = factor * trial.setup.dt * (np.arange(trial.setup.samples) + 0.5)
+        spreads = (
+            np.sqrt(np.average(one.diagonal(0, 1, 2), 0, trial.counts)) for one in (trial.covariance, covariance)
+        )
+        measured, fitted = (trial.mean, mean) if swings else spreads
+        axes.plot(times, 1e3 * measured, ".", color=colour, markersize=4, label=name.rpartition(", ")[2])
+        axes.plot(times, 1e3 * fitted, color=colour, linewidth=0.9)
+        axes.set(xlabel=style.label("time", units), ylabel=f"{'mean' if swings else 'spread'} over shots (mV)")
+    axes.legend(fontsize="small")

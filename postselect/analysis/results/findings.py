@@ -1,0 +1,297 @@
+"""The numbers that postselection recovers from a run with outcomes."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from postselect._checks import whole_number
+from postselect._typing import Array
+from postselect.analysis.checks.assumptions import assumptions_of
+from postselect.analysis.checks.suite import outcome_checks
+from postselect.analysis.core.blocks import LEAST_SHOTS
+from postselect.analysis.core.data import Shots
+from postselect.analysis.core.estimates import Estimate, Score
+from postselect.analysis.design.fitting import Design
+from postselect.analysis.design.kept import KeptFit
+from postselect.analysis.estimators import profiles
+from postselect.analysis.estimators.binning import Binning, Points, bin_ladder
+from postselect.analysis.estimators.covariances import chosen_sites, covariance_of
+from postselect.analysis.estimators.memory import memory_time
+from postselect.analysis.estimators.pair_binning import PairBinning
+from postselect.analysis.estimators.residuals import Residuals, Sample
+from postselect.analysis.estimators.selection import Selection, select
+from postselect.analysis.estimators.state import GaussianState, determines_state
+from postselect.analysis.estimators.variances import Variances, variances_by_label, variances_of
+from postselect.analysis.filters.base import Filter
+from postselect.analysis.filters.export import Export, export
+from postselect.analysis.results.base import Basis, Judged
+from postselect.errors import InputError
+from postselect.records.chunks import some_records, spread_shots
+from postselect.records.outcomes import outcome_axis
+from postselect.records.schema import run_warnings
+
+_MOST_IN_A_CURVE = 200_000
+_MOST_LISTED = 16
+_NEEDS_ALL = f"needs three final quadratures (--measure all) and {LEAST_SHOTS} shots of each."
+
+
+def check_block(block: int | None, angles: Array, shots: int) -> None:
+    """Refuse a block that these settings (setting, site) cannot give the entropy of."""
+    if block is not None:
+        chosen_sites(whole_number("block", block), angles.shape[1])
+        if not determines_state(angles) or shots < LEAST_SHOTS * len(angles):
+            raise InputError(f"The entropy of a block {_NEEDS_ALL}")
+
+
+class Findings(Judged):
+    """The numbers of a `Result`, apart from how they are shown."""
+
+    def __init__(self, basis: Basis, design: Design, block: int | None, pure: bool) -> None:
+        data = basis.data
+        assert isinstance(data, Shots)
+        self._basis, self._data, self._fit, self._block = basis, data, design.fits[0], block
+        self._filters = {one.filter.method: one.filter for one in design.fits}
+        self._settings = [Residuals(data, self._fit, setting) for setting in range(len(data.angles))]
+        self._profiles: dict[tuple[int, str], Sample] = {}
+        self.run: xr.Dataset = basis.run
+        self.shots: int = data.shots
+        self.left_out: Array = np.flatnonzero(basis.flags & (basis.kept is not None))
+        self.filter: Filter = self._fit.filter
+        self.reason = design.reason
+        self.comparison: list[Score] = design.comparison
+        self.quadratures: dict[str, Variances] = {one.name: variances_of(one) for one in self._settings}
+        self._headline = next(iter(self.quadratures.values()))
+        enough = min(one.shots for one in self.quadratures.values()) >= LEAST_SHOTS
+        # A conditional variance beside an unconditional one is no covariance of any state.
+        enough &= len({one.predicts for one in self._settings}) == 1
+        self._state = GaussianState(self._settings, pure) if enough and determines_state(data.angles) else None
+        checks = [
+            *self._fit.checks,
+            *(() if self._state is None else self._state._checks(block)),
+            *outcome_checks(self._settings, self.quadratures, basis.excerpt, basis.flags, self.memory_time),
+            *basis.checks,
+        ]
+        said = {"state": self._state is not None, "pure": pure, "left_out": len(self.left_out) > 0}
+        self._judge(checks, assumptions_of(self._settings[0], **said), run_warnings(basis.run))
+
+    @property
+    def conditional_variance(self) -> Estimate:
+        """The variance within a trajectory, averaged over the outcomes and the labels."""
+        return self._headline.conditional_variance
+
+    @property
+    def upper_bound(self) -> bool:
+        """Whether the conditional variance is an upper bound, which a better filter could only lower.
+
+        It is none if the readout leaks into the record, if too much noise was taken off, or with several outcomes a
+        shot, where the filter's own noise is taken off.
+        """
+        broken = any(one.passed is False and one.name in ("leakage", "physical_bounds") for one in self.checks)
+        return self._data.sampling.geometry.sites == 1 and not broken
+
+    @property
+    def unconditional_variance(self) -> Estimate:
+        """The variance over all shots, with no postselection."""
+        return self._headline.unconditional_variance
+
+    @property
+    def unexplained_fraction(self) -> Estimate:
+        """The held-out residual variance over the unconditional one."""
+        return self._headline.unexplained_fraction
+
+    @property
+    def estimator(self) -> xr.DataArray:
+        """Each shot's estimator (shot, site), from a filter that never saw that outcome; NaN if it was left out."""
+        values = self._fit.held_out
+        if self._basis.kept is not None:
+            values = np.full(self.run.outcome.shape, np.nan)
+            values[self._basis.kept] = self._fit.held_out
+        return xr.DataArray(values, dims=("shot", outcome_axis(self.run)), name="estimator")
+
+    @property
+    def state(self) -> GaussianState:
+        """The full conditional covariance, with purity, squeezing and entanglement."""
+        if self._state is None:
+            raise InputError(f"The full covariance {_NEEDS_ALL} The record must predict them all, or none.")
+        return self._state
+
+    @cached_property
+    def memory_time(self) -> Estimate | None:
+        """The decay time of the filter's slowest part; None unless it is a learned, damped oscillation."""
+        if isinstance(self._fit, KeptFit):
+            return self._fit.memory_time
+        return memory_time(self._fit) if self._settings[0].predicts else None
+
+    def by_label(self, quadrature: str | None = None) -> dict[float | str, Variances | None]:
+        """The variances among the shots of each label; None for one with under 30. It is empty without labels.
+
+        A label that varies freely is grouped around some levels, which stand for it here.
+        """
+        return variances_by_label(self._residuals(quadrature))
+
+    def by_outcome(self, quadrature: str | None = None) -> list[Variances]:
+        """The variances of each of a shot's outcomes. It needs 30 shots."""
+        residuals = self._residuals(quadrature)
+        if len(residuals.shots) < LEAST_SHOTS:
+            raise InputError(f"Too few shots: the variance of a single outcome needs {LEAST_SHOTS}.")
+        return [variances_of(residuals, site) for site in range(self._data.sampling.geometry.sites)]
+
+    def correlator(self, quadrature: str | None = None, *, form: str = "conditional") -> xr.Dataset:
+        """`value` and `error` against `distance`, averaged over all pairs of sites that far apart along an axis.
+
+        The "conditional" form is the paper's C(r), free of bins. "estimators" is the same as products of outcomes
+        less products of estimators, which is noisier. "unconditional" has no postselection.
+        """
+        sample = self._profile(quadrature, form)
+        variables = {"value": ("distance", sample.value), "error": ("distance", sample.error)}
+        return xr.Dataset(variables, coords={"distance": np.arange(len(sample.value))})
+
+    def covariance(self, quadrature: str | None = None, *, sites: Sequence[int] | None = None) -> xr.Dataset:
+        """`value` and `error` of the conditional covariance between any two of `sites`, by default all."""
+        chosen = chosen_sites(sites, self._data.sampling.geometry.sites)
+        sample, dims = covariance_of(self._residuals(quadrature), chosen), ("site", "site2")
+        return xr.Dataset({"value": (dims, sample.value), "error": (dims, sample.error)}, dict.fromkeys(dims, chosen))
+
+    def correlation_length(self, quadrature: str | None = None) -> Estimate | None:
+        """ξ in sites, from the tail of x's or p's correlator; None if that is lost in noise or has another form."""
+        residuals = self._residuals(quadrature)
+        axes = sum(length > 1 for length in self._data.sampling.geometry.shape)
+        # The tails of x and p differ by a power of the distance, and other quadratures mix the two.
+        power = {"x": 1, "p": -1}.get(self._data.name_of(residuals.setting))
+        if power is None or not residuals.predicts:
+            return None
+        geometry = self._data.sampling.geometry
+        period = geometry.sites if geometry.periodic and axes == 1 else np.inf
+        return profiles.correlation_length(self._profile(quadrature, "conditional"), (axes + power) / 2, period)
+
+    def separations(self, quadrature: str | None = None) -> xr.Dataset:
+        """The paper's check for single samples, against the `separation` of the regions that are averaged.
+
+        `value` and `error` are the conditional variance from sites that far apart, which should settle.
+        `block_error` is the error of the whole average if blocks of that size are independent, which should level off.
+        """
+        return profiles.separation_check(self._residuals(quadrature))
+
+    def binned(self, bins: int = 40, *, site: int = 0, quadrature: str | None = None) -> Binning:
+        """Postselect as the paper does, in equal bins of one site's estimator. With few shots, all sites are binned."""
+        return Binning(Points(self._residuals(quadrature), self._site(site)), whole_number("bins", bins))
+
+    def binned_pair(self, first: int, second: int, bins: int = 20, *, quadrature: str | None = None) -> PairBinning:
+        """Postselect on two sites' estimators, in `bins` by `bins` cells; with few shots, over all translations."""
+        points = (Points(self._residuals(quadrature), self._site(site)) for site in (first, second))
+        return PairBinning(next(points), next(points), whole_number("bins", bins))
+
+    def select(
+        self, window: tuple[float, float] | Mapping[int, tuple[float, float]], *, quadrature: str | None = None
+    ) -> Selection:
+        """Keep the shots whose estimator lies in `window`: (low, high) for site 0, or a mapping from sites to such."""
+        windows = window if isinstance(window, Mapping) else {0: window}
+        return select(self._residuals(quadrature), {self._site(site): one for site, one in windows.items()})
+
+    def export(self, *, bits: int = 16, quadrature: str | None = None) -> Export:
+        """The filter as FIR taps and as second-order sections, with what each form loses on this run."""
+        shots, run = self._residuals(quadrature).shots, self._data.run
+        if "record" in run:
+            shots = shots[spread_shots(len(shots), max(200, 2_000_000 // (self._data.samples * run.sizes["site"])))]
+            traces = some_records(run, shots)
+        else:  # The few records that the run kept must do.
+            shots = shots[self._data.numbers(shots) < run.sizes["example_shot"]]
+            if run.sizes["site"] > 1 or len(shots) < LEAST_SHOTS:
+                raise InputError("The run kept too few records to export its filter. Take it with --keep records.")
+            traces = run.example.values[self._data.numbers(shots), None]
+        keys = self.filter._keys(run.isel(shot=shots))
+        return export(self.filter, keys, traces.astype(float), self._data.outcome[shots, :, None], bits)
+
+    @cached_property
+    def convergence(self) -> xr.Dataset:
+        """The `variance` from `binned` and its `error`, against the number of `bins`; of up to 200,000 shots."""
+        points = Points(self._settings[0], 0, _MOST_IN_A_CURVE)
+        ladder = bin_ladder(len(points.outcome) / 5)
+        found = [Binning(points, bins).variance for bins in ladder]
+        columns = {"variance": [one.value for one in found], "error": [one.error for one in found]}
+        return xr.Dataset({name: ("bins", values) for name, values in columns.items()}, coords={"bins": ladder})
+
+    def to_dict(self) -> dict[str, Any]:
+        quadratures = {
+            name: one.to_dict() | self._parts(name) | self._spatial(name) for name, one in self.quadratures.items()
+        }
+        curve, headline = self.convergence, next(iter(quadratures))
+        return {
+            **quadratures[headline],
+            "shots": self.shots,
+            "shots_left_out": len(self.left_out),
+            "upper_bound": self.upper_bound,
+            "quadrature": headline,
+            "quadratures": quadratures,
+            **({} if self._state is None else self._state.to_dict(self._block)),
+            "method": self.filter.method,
+            "reason": self.reason,
+            "filter": self.filter.info,
+            "memory_time": self.memory_time and self.memory_time.to_dict(),
+            "comparison": [score.to_dict() for score in self.comparison],
+            "binning": {
+                "bins": curve.bins.values.tolist(),
+                "value": curve.variance.values.tolist(),
+                "error": curve.error.values.tolist(),
+            },
+            **self._verdicts(),
+        }
+
+    @property
+    def _on_a_lattice(self) -> bool:
+        geometry = self._data.sampling.geometry
+        return geometry.sites > 1 and (
+            outcome_axis(self.run) == "site" or geometry.periodic or geometry.sites > _MOST_LISTED
+        )
+
+    @property
+    def _lists_outcomes(self) -> bool:
+        geometry = self._data.sampling.geometry
+        return 1 < geometry.sites <= (_MOST_LISTED if not self._on_a_lattice else 4) and not geometry.periodic
+
+    def _parts(self, quadrature: str) -> dict[str, Any]:
+        parts: dict[str, Any] = {}
+        if labels := self.by_label(quadrature):
+            counts = np.bincount(self._data.level[self._residuals(quadrature).shots], minlength=len(labels)).tolist()
+            blank = dict.fromkeys(self._headline.to_dict())
+            parts["labels"] = [
+                {"label": label, **(one.to_dict() if one else blank), "shots": count}
+                for (label, one), count in zip(labels.items(), counts, strict=True)
+            ]
+        if self._lists_outcomes:
+            parts["outcomes"] = [one.to_dict() for one in self.by_outcome(quadrature)]
+        return parts
+
+    def _spatial(self, quadrature: str) -> dict[str, Any]:
+        if self._data.sampling.geometry.sites == 1:
+            return {}
+        profile, length = self.correlator(quadrature), self.correlation_length(quadrature)
+        return {
+            "correlator": {name: profile[name].values.tolist() for name in ("distance", "value", "error")},
+            "correlation_length": length and length.to_dict(),
+        }
+
+    def _arrays(self) -> xr.Dataset:
+        measured = {name: self.run[name].variable for name in ("outcome", "angle", "label") if name in self.run}
+        return xr.Dataset({"estimator": self.estimator, **measured}, attrs=self._data.sampling.geometry.to_attrs())
+
+    def _profile(self, quadrature: str | None, form: str) -> Sample:
+        residuals = self._residuals(quadrature)
+        if (residuals.setting, form) not in self._profiles:
+            self._profiles[residuals.setting, form] = profiles.profile_of(residuals, form)
+        return self._profiles[residuals.setting, form]
+
+    def _residuals(self, quadrature: str | None) -> Residuals:
+        names = list(self.quadratures)
+        if quadrature is not None and quadrature not in names:
+            raise InputError(f"The run did not measure {quadrature!r}. It measured {', '.join(names)}.")
+        return self._settings[0 if quadrature is None else names.index(quadrature)]
+
+    def _site(self, site: int) -> int:
+        sites = self._data.sampling.geometry.sites
+        if site not in range(sites):
+            raise InputError(f"site must be from 0 to {sites - 1}, got {site!r}.")
+        return int(site)

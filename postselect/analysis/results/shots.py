@@ -1,0 +1,28 @@
+"""The result of postselecting a run with outcomes."""
+
+from postselect.analysis.display.content import Content
+from postselect.analysis.results.base import Presentable
+from postselect.analysis.results.findings import Findings
+from postselect.analysis.results.outcome_content import content
+
+
+class Result(Findings, Presentable):
+    """What postselection recovers from a run. Made by `analyze`.
+
+    Where a method takes a `quadrature`, the default is the first of `quadratures`. A site is one of a shot's outcomes.
+
+    Attributes:
+        run: The run that was analysed.
+        shots: The number of its shots that the results rest on.
+        left_out: The other shots, whose records hold a glitch.
+        filter: The filter, designed on the whole run.
+        reason: Why that filter was used.
+        quadratures: The variances of each measured quadrature, by name. The first is the headline.
+        comparison: The filters that were tried, best first.
+        checks: The tests of what the numbers rest on.
+        assumptions: What they rest on that the data cannot test.
+        warnings: What reading the run assumed, and the messages of the checks that give reason for doubt.
+    """
+
+    def _content(self) -> Content:
+        return content(self)
