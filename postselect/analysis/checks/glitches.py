@@ -139,7 +139,7 @@ def in_outcomes(residuals: Residuals) -> list[Check]:
         / scipy.special.ndtri(0.9)
         * -scipy.special.stdtrit(usual.size / 3, FALSE_ALARM / 4 / sizes.size)
     )
-    limit = max(normal, tail_limit(usual, sizes.size, (0.7, 0.95)))
+    limit = max(normal, tail_limit(usual, sizes.size, (0.8, 0.98 if usual.size > 2000 else 0.95)))
     shots, sites = np.divmod(np.flatnonzero(sizes > limit), sizes.shape[1])
     share = float(np.sum(sizes[shots, sites] ** 2) / (np.vdot(sizes, sizes) + 1e-300))
     # Less than half of the variance's own error does no harm.

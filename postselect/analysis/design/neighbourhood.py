@@ -42,7 +42,8 @@ def choose(
         neighbours, components = np.divmod(order[:count], len(sizes))
         return Choice(neighbours, components, risk(neighbours, components))
 
-    most = max(1, min(most, int(rows // 6), len(orders[0])))
+    limit = min(most, len(orders[0]))
+    most = max(1, min(limit, int(rows // 6)))
     count = min(_FIRST_COUNT, most)
     tried = [trial(order, count) for order in orders]
     place = int(np.argmin([one.risk for one in tried]))
@@ -54,4 +55,8 @@ def choose(
         gain = best.risk / near[place].risk - 1
         best = near[place] if gain > 0 else best
     cut_short = gain * rows > _WORTH_DOUBLING and count < len(orders[0])
+    if gain * rows > -_WORTH_DOUBLING and count == int(rows // 6):
+        # Only the rows held the count down, and the filter is solved with twice as many.
+        neighbours, components = np.divmod(orders[place][: min(2 * count, limit)], len(sizes))
+        best = Choice(neighbours, components, best.risk)
     return Choice(best.neighbours, best.components, best.risk, gain * _STILL_TO_GAIN if cut_short else 0.0)

@@ -18,6 +18,7 @@ from postselect.analysis.estimators.residuals import Residuals, Sample
 from postselect.errors import InputError
 from postselect.models.symplectic import mode_entropy, nearest_pure, on_one_site, pure_part, symplectic_values
 
+#: They give an error to 1/√200, or 7 %, since each has a mirror image.
 _DRAWS = 200
 #: Up to this many sites, the purity of a lattice that is not uniform comes from its whole covariance.
 _MOST_SITES = 64
@@ -64,7 +65,8 @@ class GaussianState:
         if self._geometry.periodic:
             v_x, u, v_p = np.moveaxis(self._spectra @ np.linalg.pinv(on_one_site(self._angles[:, 0])).T, -1, 0)
             areas = 4 * (v_x * v_p - u**2)
-            # Momenta are merged until each band is known to a tenth, so that its logarithm is not ruled by noise.
+            # Momenta are merged until each band is known to a tenth. The bias of its logarithm is then 0.1²/2, and
+            # what the correction below leaves of that is of the order 0.1⁴.
             noise = float(areas[1:].var(0).max() / areas[0].mean() ** 2)
             bands = np.array_split(areas, int(np.clip(0.01 * areas.shape[1] / noise, 1, areas.shape[1])), axis=1)
             logs = np.sum([np.log(np.maximum(one.mean(1), 1e-3)) * one.shape[1] for one in bands], 0) / areas.shape[1]
@@ -72,7 +74,8 @@ class GaussianState:
             logs = np.linalg.slogdet(2 * self._draws(np.arange(self._geometry.sites)))[1] / self._geometry.sites
         else:
             return None
-        # Noise lowers a log determinant, by as much again in each draw.
+        # Noise lowers a log determinant, by as much again in each draw. That holds to second order in the noise, so a
+        # third of the correction joins the error. `benchmarks/error_bars.py` measures the coverage that results.
         purity = math.exp(-(2 * logs[0] - logs[1:].mean()) / 2)
         return Estimate(purity, purity * math.hypot(logs[1:].std(), (logs[0] - logs[1:].mean()) / 3) / 2)
 
@@ -131,9 +134,7 @@ class GaussianState:
         values = symplectic_values(self._purified(chosen) if pure else self._draws(chosen))
         draws = (mode_entropy(values) if order == 1 else np.log(2 * values)).sum(1)
         # Noise entangles a pure state a little more, and each draw more again.
-        return (
-            Estimate(max(0.0, float(2 * draws[0] - draws[1:].mean())), _spread(draws).error) if pure else _spread(draws)
-        )
+        return Estimate(max(0.0, float(2 * draws[0] - draws[1:].mean())), _spread(draws).error) if pure else _from_zero(draws)
 
     def negativity(self, first: Sequence[int], second: Sequence[int]) -> Estimate:
         """The logarithmic negativity between two sets of sites, in nats. It shows entanglement in mixed states too."""
@@ -141,7 +142,7 @@ class GaussianState:
         sites = chosen_sites(one + other, self._geometry.sites)
         flip = np.repeat([1, 1, -1], [len(sites), len(one), len(other)])
         values = symplectic_values(self._draws(sites) * np.outer(flip, flip))
-        return _spread(np.maximum(-np.log(2 * values), 0).sum(1))
+        return _from_zero(np.maximum(-np.log(2 * values), 0).sum(1))
 
     def doubts(self, sites: Sites | None = None) -> list[str]:
         """Sentences on a broken uncertainty relation, and on what the entropy of a block of `sites` means."""
@@ -184,7 +185,7 @@ def _as_matrices(blocks: Array) -> Array:
 def _resampled(sample: Sample, seed: int) -> Array:
     """The estimate and then `_DRAWS` others, each with the rows' deviations mixed by random normal weights."""
     rows = sample.rows
-    if len(rows) > 400:
+    if len(rows) > 400:  # The scatter of 400 means is known to 4 %, which is better than the draws can show.
         rows = np.array([part.mean(0) for part in np.array_split(rows, 400)])
     weights = np.random.default_rng(seed).standard_normal((_DRAWS // 2, len(rows) + 1))
     changes = np.tensordot(weights[:, 1:], rows - rows.mean(0), 1) / math.sqrt(len(rows) * (len(rows) - 1))
@@ -198,3 +199,13 @@ def _resampled(sample: Sample, seed: int) -> Array:
 def _spread(values: Array) -> Estimate:
     """The error is taken about the estimate itself, so it includes the bias that noise causes."""
     return Estimate(float(values[0]), float(np.sqrt(np.mean((values[1:] - values[0]) ** 2))))
+
+
+def _from_zero(values: Array) -> Estimate:
+    """For a quantity that stays 0 up to a threshold and then rises steeply.
+
+    An estimate near that threshold has draws that barely move, although the truth may lie well above. The error is
+    therefore at least the rise to the draws' 99th percentile, over the 2.33 errors that this is for a normal variate.
+    """
+    usual = _spread(values)
+    return Estimate(usual.value, max(usual.error, float(np.quantile(values[1:], 0.99) - values[0]) / 2.33))
