@@ -97,7 +97,7 @@ def _applied_to_the_rest(
     design: Design, whole: Data, rows: Array, screening: glitches.Screening, flags: Array, leave_out: bool
 ) -> Design:
     """One pass filters and screens the shots that the design did not read. It adds to `flags`."""
-    fit, at_start = design.fits[0], rows[-1] < len(rows)
+    fit, at_start = design.fits[0], bool(rows[-1] < len(rows))
     rest = slice(len(rows), None) if at_start else np.setdiff1d(np.arange(whole.shots), rows)
     run, trained = whole.run.isel(shot=rest), rows[~flags[rows]] if leave_out else rows
     estimates, later = np.empty((whole.shots, fit.held_out.shape[1])), np.empty(whole.shots - len(rows), bool)

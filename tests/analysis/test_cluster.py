@@ -1,8 +1,11 @@
 import os
 
 import distributed
+import numpy as np
 import psutil
 import pytest
+import scenes
+from reference import within
 
 import postselect as ps
 from postselect.analysis.core import passes
@@ -53,3 +56,15 @@ def test_a_sweep_is_the_same_on_a_cluster(client):
         with ps.open_station("oscillator", seed=2, settings={"duration": 3}) as station:
             found.append(ps.sweep(station, "h0", [0.5, 1, 2], shots=300, method="wiener", scheduler=scheduler).table)
     assert found[1].conditional_variance.values == pytest.approx(found[0].conditional_variance.values, rel=1e-9)
+
+
+def test_inputs_labels_and_glitches_are_the_same_on_a_cluster(client, tmp_path, rng, monkeypatch):
+    monkeypatch.setattr("postselect.analysis.design.plan._DESIGN_SHOTS", 500)
+    label = np.arange(3000) // 1000
+    record, state = scenes.driven().draw(3000, rng, np.outer(label, [2, 0, 0]))
+    record[1234, 0, 40] += 500
+    ps.write(ps.make_run(record[:, 0], state[:, 0], dt=0.1, input=record[:, 1], label=label), tmp_path / "run.nc")
+    alone, spread = (ps.analyze(tmp_path / "run.nc", scheduler=one) for one in (None, client))
+    assert spread.left_out.tolist() == [1234]
+    assert spread.estimator.values == pytest.approx(alone.estimator.values, abs=1e-9, nan_ok=True)
+    assert within(spread.conditional_variance, scenes.driven().conditional[0, 0])

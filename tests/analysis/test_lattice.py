@@ -216,3 +216,18 @@ def test_a_foreign_ring_needs_the_flag_for_one_shot(cli, sample, profile):
     found = cli("analyze ring.npz --periodic --json").json["correlator"]
     assert found["distance"][:2] == [0, 1]
     assert abs(found["value"][1] - profile[1]) < 4 * found["error"][1]
+
+
+@pytest.mark.parametrize(("sites", "periodic", "shots"), [(8, False, 300), (16, True, 100), (4000, True, 1)])
+def test_no_outcome_bears_on_its_own_estimator(sites, periodic, shots):
+    run = simulate(ps.Lattice(sites=sites, periodic=periodic), shots)
+    changed, own = run.outcome.copy(), np.s_[0, 1300:1500] if shots == 1 else np.s_[17]
+    changed[own] += 5
+    before, after = (ps.analyze(one).estimator.values for one in (run, run.assign(outcome=changed)))
+    assert after[own] == pytest.approx(before[own], abs=2e-4)
+    assert np.abs(after - before).max() > 0.01
+
+
+def test_a_variance_with_the_filters_noise_taken_off_is_not_called_a_bound(ring):
+    assert (ring.upper_bound, "upper bound" in str(ring)) == (False, False)
+    assert any("not a bound" in sentence for sentence in ring.assumptions)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scenes
 from reference import within
 
 import postselect as ps
@@ -79,3 +80,18 @@ def test_the_command_reports_a_block(cli):
     assert abs(found["entropy"]["value"] - 0.0619) < 4 * found["entropy"]["error"]  # From the closed forms.
     assert "--measure all" in cli("run lattice --block 2").err
     assert "from 1 to 8 sites" in cli("run lattice --set sites=8 --measure all --block 9").err
+
+
+def test_the_entropy_of_a_nearly_pure_state_assumes_no_purity(rng):
+    record, state = (scene := scenes.ring(efficiency=0.95)).draw(6000, rng)
+    outcome, angle = scenes.measured_in_turn(state)
+    run, truth = ps.make_run(record, outcome, dt=0.1, angle=angle, periodic=True), scenes.entropy(scene.conditional, 2)
+    plain, told = (ps.analyze(run, block=2, pure=pure) for pure in (False, True))
+    assert within(ps.Estimate(**plain.to_dict()["entropy"]), truth, 2.5)
+    assert told.to_dict()["entropy"]["value"] < truth - 5 * told.to_dict()["entropy"]["error"]
+    assert ["The whole state is pure." in one.assumptions for one in (plain, told)] == [False, True]
+
+
+def test_a_state_that_is_wrongly_said_to_be_pure_fails_a_check():
+    result, _ = analyze(ps.Lattice(sites=16, efficiency=0.5), 1500, block=1, pure=True)
+    assert [one.name for one in result.checks if one.passed is False] == ["purity"]

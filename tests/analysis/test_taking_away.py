@@ -65,3 +65,63 @@ def test_a_lattice_streams_too():
     assert last == pytest.approx(one.apply(run).values[0], abs=1e-4)
     with pytest.raises(ps.InputError, match=r"shaped \(8, time\)"):
         stream.process([1.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (ps.Oscillator(kerr=0.2), "quantum"),
+        (ps.Oscillator(initial="coherent:2+1j"), "quantum"),
+        (ps.Oscillator(initial="thermal:3", efficiency=0.7), "analytic"),
+    ],
+)
+def test_a_models_filter_streams_the_conditional_mean_in_mid_shot(model, method, tmp_path):
+    """The truth is the mean that the simulation kept, whatever the detector's gain and offset."""
+    made = ps.simulate(model, shots=3000, duration=3, dt=0.05, seed=3, keep="means", times=[0.25, 1, 2])
+    run = made.run.assign(record=0.9 + 0.02 * made.run.record)
+    ps.design(run, method=method, model=model).save(tmp_path / "filter.nc")
+    stream = ps.load_filter(tmp_path / "filter.nc").stream()
+    for shot in range(3):
+        stream.reset()
+        streamed = np.concatenate([stream.process(chunk) for chunk in np.split(run.record.values[shot, 0], 4)])
+        assert streamed[[4, 19, 39]] == pytest.approx(made.means.values[shot, :, 0], abs=0.12)
+
+
+def test_a_learned_filter_streams_alike_at_any_offset_of_each_channel():
+    run = ps.simulate(ps.Lattice(sites=4, periodic=False), shots=1000, duration=4, dt=0.2, seed=1).run
+    moved = run.assign(record=run.record + np.array([[40], [-10], [0], [25]]))
+    plain, other = (ps.analyze(one).filter.stream().process(one.record.values[0]) for one in (run, moved))
+    assert other == pytest.approx(plain, abs=0.1)
+
+
+@pytest.fixture(scope="module")
+def kept(tmp_path_factory):
+    path = tmp_path_factory.mktemp("kept") / "run.nc"
+    with ps.open_station("oscillator", seed=1, settings={"duration": 4}) as station:
+        ps.acquire(station, shots=600, keep="estimates", path=path)
+    return path
+
+
+def test_a_run_that_kept_estimates_exports_its_filter(kept):
+    result = ps.analyze(kept)
+    exported, example = result.export(), result.run.example.values
+    by_taps = scipy.signal.lfilter(exported.taps, 1, example - exported.level)[:, -1] + exported.offset
+    assert by_taps == pytest.approx(result.estimator.values[:100, 0], abs=0.3)
+    assert {one.name: one.passed for one in result.checks}["leakage"] is True
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        ps.correlators,
+        lambda run: ps.compare(run, ["wiener"]),
+        lambda run: ps.analyze(run).filter.apply(run),
+        lambda run: ps.clean(run, until=1),
+        lambda run: ps.clean(run, decimate=2),
+        lambda run: ps.clean(run, shot_noise=run),
+        lambda run: ps.analyze(run, method="record"),
+    ],
+)
+def test_what_needs_the_records_says_that_they_are_gone(kept, use):
+    with pytest.raises(ps.InputError, match="kept only estimators"):
+        use(ps.read(kept))

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -109,3 +111,25 @@ def test_the_closed_form_of_a_blurred_line_is_the_plain_sum(width):
     line = (complex(np.pi * width, -2 * np.pi * 9000.3) / 2**16, 1 - 1e-4j)
     plain = spectrum.expected(*line, np.arange(2**15))[8920:9080]
     assert spectrum.expected(*line, np.arange(8920, 9080)) == pytest.approx(plain, rel=0.02, abs=1e-7 * plain.max())
+
+
+def test_the_error_of_a_shot_noise_calibration_is_carried(rng):
+    run, dark = (
+        ps.make_run(one, dt=1) for one in (thermal_trace([(0.1, 0.004, 2)], 60_000, 1, 7), rng.normal(size=2000))
+    )
+    plain = ps.analyze(run, gain=1).conditional_variance
+    scaled = ps.analyze(cleaned := ps.clean(run, shot_noise=dark), gain=1).conditional_variance
+    stated = json.loads(cleaned.history)[0]["relative_error"]
+    assert scaled.error / scaled.value == pytest.approx(np.hypot(plain.error / plain.value, 2 * stated), rel=0.02)
+    noises = (ps.make_run(rng.normal(size=2000), dt=1) for _ in range(200))
+    levels = [json.loads(ps.clean(dark, shot_noise=one).history)[0]["level"][0] for one in noises]
+    # 200 levels give their own spread to 5 %.
+    assert np.std(levels) == pytest.approx(stated, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"), [({"model": "nonsense"}, "model must be"), ({"filter": 3}, "filter must be")]
+)
+def test_nonsense_is_refused_for_a_trace_too(arguments, cause, rng):
+    with pytest.raises(ps.InputError, match=cause):
+        ps.analyze(ps.make_run(rng.normal(size=1000), dt=1), **arguments)

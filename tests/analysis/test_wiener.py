@@ -99,3 +99,26 @@ def test_measured_correlators_match_the_independent_model():
     assert np.abs(pulls).max() < 4.5
     assert 0.6 < pulls.std() < 1.4
     assert np.abs((measured.g[0] - exact.covariance[-1, :-1]) / measured.g_error[0]).max() < 4.5
+
+
+@pytest.mark.parametrize(
+    ("angles", "counts"),
+    [
+        ([0, 3e-6], [600]),
+        ([0, -4e-7, 9e-6, 0], [600]),
+        ([0, 1e-3], [300, 300]),
+        ([np.pi / 2, np.float32(np.pi / 2), 0], [200, 400]),
+    ],
+)
+def test_close_angles_are_merged_or_kept_apart_and_no_shot_vanishes(small_run, small_result, angles, counts):
+    run = small_run.assign(angle=("shot", np.resize(np.array(angles, float), 600)))
+    assert [one.shots for one in ps.analyze(run, method="wiener").quadratures.values()] == counts
+    if len(counts) == 1:
+        assert small_result.filter.apply(run).equals(small_result.filter.apply(small_run))
+
+
+def test_the_nonlinear_filter_never_saw_its_own_outcome(small_run):
+    changed = small_run.assign(outcome=small_run.outcome + 5 * (np.arange(600) == 17)[:, None])
+    before, after = (ps.analyze(run, method="nonlinear").estimator.values[:, 0] for run in (small_run, changed))
+    assert after[17] == pytest.approx(before[17], abs=1e-9)
+    assert abs(after[18] - before[18]) > 1e-4

@@ -83,7 +83,7 @@ def leakage(excerpt: Excerpt) -> Check:
     ):
         lengths.append(found.samples)
     # A leak that a filter has smeared goes on below the noise.
-    cut = min(sum(lengths) + (lengths[-1] if len(lengths) > 1 else 0), 2 * data.samples // 3)
+    cut = min(sum(lengths) + (max(lengths[-1], sum(lengths) // 2) if len(lengths) > 1 else 0), 2 * data.samples // 3)
     message = (
         f"The final readout seems to show in the last {cut} sample(s) of the record: they follow the outcome more "
         "closely than the earlier ones allow. The conditional variance is then too low, and no upper bound. "

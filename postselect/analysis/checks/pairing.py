@@ -87,6 +87,7 @@ def _worst_stretch(score: Array) -> tuple[int, int, float]:
 
 
 def _slope(outcome: Array, estimator: Array) -> tuple[float, float]:
+    outcome, estimator = (one - one.mean(0) if len(one) > 1 else one for one in (outcome, estimator))
     spread = float(np.vdot(estimator, estimator)) + 1e-300
     slope = float(np.vdot(estimator, outcome)) / spread
     return slope, float(np.linalg.norm(np.sum(estimator * (outcome - slope * estimator), axis=1))) / spread

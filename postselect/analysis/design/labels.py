@@ -48,7 +48,7 @@ def fit(data: Shots, linear: Design | None, each: Design | None) -> tuple[list[F
     reason = f"{reason} All labels share it, each with its own shift."
     checks = [
         Check("labels", True, "What the filter leaves does not depend on the label."),
-        *_unresolved(data, fits[0]),
+        *_unresolved(data, levels),
     ]
     if each is not None and len(levels) > 1 and _differ(data, levels, records, fits[0]):
         if counts[large].sum() < data.shots / 2:
@@ -136,7 +136,7 @@ def _differ(data: Shots, levels: Levels, records: Array, shared: Fit) -> bool:
     for rows in _cells(data.level * len(data.angles) + data.setting):
         for estimator, outcome in zip(shared.held_out[rows].T[:4], data.outcome[rows].T, strict=False):
             powers = (estimator - estimator.mean())[:, None] ** np.arange(4)
-            span = np.linalg.qr(np.hstack([powers, patterns[rows]])[:, : 1 + len(rows) // 8])[0]
+            span = np.linalg.qr(np.hstack([powers[:, :2], patterns[rows], powers[:, 2:]])[:, : 1 + len(rows) // 4])[0]
             if (left := outcome - estimator).std() > 0 and span.shape[1] > 1:
                 squares, freedom = squares + np.sum((left @ span[:, 1:]) ** 2) / left.var(), freedom + span.shape[1] - 1
     return bool(freedom and scipy.special.chdtrc(freedom, squares) < _CHANCE)
@@ -147,16 +147,17 @@ def _cells(key: Array) -> Sequence[Array]:
     return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
 
 
-def _unresolved(data: Shots, fit: Fit) -> list[Check]:
-    """Between the levels, shots with neighbouring labels must not leave alike residuals."""
-    if data.levels is None or not data.levels.smooth:
+def _unresolved(data: Shots, levels: Levels) -> list[Check]:
+    """Between the levels, shots with neighbouring labels must not have outcomes that stray alike."""
+    if not levels.smooth:
         return []
-    left = (data.outcome - fit.held_out)[np.lexsort((data.places, data.setting))]
+    groups = (own[np.argsort(data.places[own], kind="stable")] for own in _cells(data.setting))
+    left = np.vstack([levels.centred(data.places[own], data.outcome[own]) for own in groups])
     alike = mean_of(np.mean(left[1:] * left[:-1], axis=1) / np.mean(left**2))
     if alike.value < (limit := -scipy.special.ndtri(_CHANCE)) * alike.error:
         return []
     message = (
-        f"The outcome changes with the label faster than its {len(data.levels)} levels follow, which adds about "
-        f"{alike.value:.0%} to the conditional variance. Take at least 20 shots at each value of the label."
+        f"The outcome changes with the label faster than its {len(data.levels)} levels follow: {alike.value:.0%} of its "
+        "variance is missed. The conditional variance is then too high. Take at least 20 shots at each value."
     )
     return [Check("labels", False, message, alike.value / alike.error, limit, _CHANCE)]

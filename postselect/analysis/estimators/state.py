@@ -134,7 +134,11 @@ class GaussianState:
         values = symplectic_values(self._purified(chosen) if pure else self._draws(chosen))
         draws = (mode_entropy(values) if order == 1 else np.log(2 * values)).sum(1)
         # Noise entangles a pure state a little more, and each draw more again.
-        return Estimate(max(0.0, float(2 * draws[0] - draws[1:].mean())), _spread(draws).error) if pure else _from_zero(draws)
+        return (
+            Estimate(max(0.0, float(2 * draws[0] - draws[1:].mean())), _spread(draws).error)
+            if pure
+            else _from_zero(draws)
+        )
 
     def negativity(self, first: Sequence[int], second: Sequence[int]) -> Estimate:
         """The logarithmic negativity between two sets of sites, in nats. It shows entanglement in mixed states too."""
