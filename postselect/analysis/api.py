@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -24,9 +24,11 @@ from postselect.analysis.pipeline import Wishes, prepare, run_analysis
 from postselect.analysis.results.shots import Result
 from postselect.analysis.results.traces import TraceResult
 from postselect.errors import InputError, PostselectWarning
-from postselect.models.systems import Model
 from postselect.records.readers import read
 from postselect.records.schema import check_run
+
+if TYPE_CHECKING:
+    from postselect.models.systems import Model
 
 
 def analyze(
@@ -34,7 +36,7 @@ def analyze(
     *,
     method: str = "auto",
     filter: Filter | PathLike | None = None,
-    model: Model | None = None,
+    model: "Model | None" = None,
     fit: str | Iterable[str] = (),
     regressor: Any = None,
     block: int | None = None,
@@ -84,7 +86,7 @@ def design(
     run: xr.Dataset | PathLike,
     *,
     method: str = "auto",
-    model: Model | None = None,
+    model: "Model | None" = None,
     fit: str | Iterable[str] = (),
     regressor: Any = None,
     scheduler: Scheduler = None,
@@ -103,7 +105,7 @@ def compare(
     run: xr.Dataset | PathLike,
     filters: Iterable[str] | Mapping[str, str | Filter],
     *,
-    model: Model | None = None,
+    model: "Model | None" = None,
     fit: str | Iterable[str] = (),
     regressor: Any = None,
     keep_glitches: bool = False,

@@ -1,5 +1,6 @@
 """The `postselect` command: parse, call the library, print. Nothing heavy loads before a command runs."""
 
+import gc
 import io
 import logging
 import signal
@@ -28,6 +29,15 @@ def command() -> None:
 
     Exit status: 0 done, 2 bad input or usage, 1 any other failure, 130 interrupted.
     """
+
+
+def program() -> int:
+    """The installed command. The libraries' many objects live to the end, so searching them for garbage wastes time."""
+    gc.set_threshold(100_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

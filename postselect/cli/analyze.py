@@ -94,9 +94,6 @@ def _analyze(
     strict: bool = False,
     **choices: Any,
 ) -> int:
-    from postselect.models.systems import from_description
-    from postselect.records.schema import json_attr
-
     output.check_outputs([path, report, export], [*_inputs(choices), saved], overwrite=overwrite)
     if export is not None:
         from postselect.analysis.filters.export import check_bits, check_ending
@@ -107,9 +104,7 @@ def _analyze(
         raise ps.InputError("--bits applies only with --export.")
     analysing = {key: choices.pop(key) for key in _ANALYSING if key in choices}
     run = _read(**choices)
-    stated = json_attr(run, "nominal_model", {})
-    stated = stated if isinstance(stated, dict) and model.get("name") in (None, stated.get("name")) else {}
-    result = ps.analyze(run, filter=saved, model=from_description(stated | model) if model else None, **analysing)
+    result = ps.analyze(run, filter=saved, model=_model(run, model) if model else None, **analysing)
     exported = None if bits is None else result.export(bits=bits)
     if path is not None:
         (result.filter if stored == "filter" else result).save(path, overwrite=overwrite)
@@ -130,6 +125,16 @@ def _analyze(
     if extra and not as_json:
         click.echo(repr(exported))
     return status
+
+
+def _model(run: "xr.Dataset", settings: dict[str, Any]) -> Any:
+    """The settings change the station's own model, unless they name another."""
+    from postselect.models.systems import from_description
+    from postselect.records.schema import json_attr
+
+    stated = json_attr(run, "nominal_model", {})
+    stated = stated if isinstance(stated, dict) and settings.get("name") in (None, stated.get("name")) else {}
+    return from_description(stated | settings)
 
 
 def _inputs(reading: dict[str, Any]) -> list[Path | None]:

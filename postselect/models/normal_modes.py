@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.interpolate
+import scipy  # Its slow submodules load when they are first used.
 
 from postselect._typing import Array
 from postselect.models.statespace.system import LinearSystem

@@ -25,7 +25,8 @@ def with_outcome_geometry(run: xr.Dataset, geometry: Geometry) -> xr.Dataset:
     if geometry.sites != run.sizes[axis]:
         shape = "x".join(map(str, geometry.shape))
         raise InputError(
-            f"The shape {shape} has {geometry.sites} sites, but the data have {run.sizes[axis]}. Check --shape (lattice_shape)."
+            f"The shape {shape} has {geometry.sites} sites, but the data have {run.sizes[axis]}. "
+            "Check --shape (lattice_shape)."
         )
     return run.assign_attrs(geometry.to_attrs("lattice" if axis == "site" else TARGET))
 

@@ -11,7 +11,7 @@ from postselect.analysis.core.data import Data
 from postselect.records.chunks import some_records, spread_shots
 
 #: The most values that are kept, and that are read to get them.
-_MOST_KEPT, _MOST_READ = 4_000_000, 30_000_000
+_MOST_KEPT, _MOST_READ = 2_400_000, 20_000_000
 _LEAST_SHOTS, _LEAST_CHANNELS, _MOST_INPUTS = 60, 8, 4
 
 

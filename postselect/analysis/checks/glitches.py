@@ -22,7 +22,7 @@ NAME = "glitches"
 _PILOT_SAMPLES, _MOST_IN_A_PILOT = 1_000_000, 30_000_000
 #: So many first samples are searched for small glitches. If they hold none, the rest can hold so few that only large
 #: ones matter, and those are found far more quickly.
-_THOROUGH_SAMPLES = 20_000_000
+_THOROUGH_SAMPLES = 12_000_000
 #: Beyond this share of the shots, what looks like glitches is the nature of the record.
 _MOST_LEFT_OUT = 0.2
 
@@ -84,7 +84,8 @@ def in_records(data: Data, flagged: Array, left_out: bool, heaviness: float = 0.
             if left_out
             else "They were kept, and may raise the conditional variance."
         )
-        message = f"{count} of {data.shots} shots hold a glitch in their record (shots {listed}). {done} Look for interference."
+        message = f"{count} of {data.shots} shots hold a glitch in their record (shots {listed})."
+        message = f"{message} {done} Look for interference."
         return Check(NAME, False, message, count, 1)
     if heaviness > 1.5:
         message = (
@@ -123,10 +124,9 @@ def in_outcomes(residuals: Residuals) -> list[Check]:
     data = residuals.data
     if data.discrete:
         return []
-    sizes = np.abs(residuals.held_out)
-    part = residuals.held_out[:: max(1, sizes.size // 200_000) if len(sizes) >= 1000 else 1]
-    if len(sizes) >= LEAST_SHOTS:
-        sizes = sizes / (np.quantile(np.abs(part), 0.8, axis=0) + 1e-300) if sizes.shape[1] > 1 else sizes
+    sizes = np.abs(sizes := residuals.held_out, out=sizes)
+    if len(sizes) >= LEAST_SHOTS and sizes.shape[1] > 1 and not data.sampling.geometry.periodic:
+        sizes /= np.quantile(sizes[:: max(1, len(sizes) // 1000)], 0.8, axis=0) + 1e-300
     if data.levels:  # A swept setting may change the variance.
         level = data.level[residuals.shots]
         for index in np.flatnonzero(np.bincount(level) >= LEAST_SHOTS):

@@ -76,12 +76,14 @@ def _worst_stretch(score: Array) -> tuple[int, int, float]:
 
     That chance is for these same scores in a random order (Lundberg's inequality), whatever their distribution.
     """
-    some = score[:: max(1, len(score) // 50_000)].astype(float)
+    some = score[:: max(1, len(score) // 30_000)].astype(float)
     lean = max(0.0, float(some.mean() + 0.05 * some.std()))
-    exponents = np.geomspace(1e-3, 4, 40)
+    exponents = np.geomspace(1e-2, 4, 30)
     exponent = exponents[[np.exp(one * (some - lean)).mean() <= 1 for one in exponents]].max(initial=0)
-    sums = np.cumsum(np.append(0, score - lean), dtype=float)
-    stop = int(np.argmax(sums - np.minimum.accumulate(sums)))
+    sums = np.zeros(len(score) + 1)
+    np.cumsum(score - np.float32(lean), dtype=float, out=sums[1:])
+    lowest = np.minimum.accumulate(sums)
+    stop = int(np.argmax(np.subtract(sums, lowest, out=lowest)))
     start = int(np.argmin(sums[: stop + 1]))
     return start, stop, float(exponent * (sums[stop] - sums[start]))
 

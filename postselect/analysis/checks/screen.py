@@ -53,10 +53,10 @@ class Screen:
 
         With `jumps` the system may change its level at any time, and only what lies beyond all levels is a glitch.
         """
-        rough = np.median(pilot[:: max(1, len(pilot) // 50)], axis=0)
+        rough = np.median(_some(pilot), axis=0)
         usual = _clipped((pilot - rough).astype(np.float32))
         centre, usual = (rough + (mean := usual.mean(0))).astype(pilot.dtype), usual - mean
-        recursion = _autoregression(usual[: max(30, 300_000 // usual[0].size)])
+        recursion = _autoregression(usual[: max(8, 300_000 // usual[0].size)])
         white = _clipped(_whitened(usual, recursion))
         weights: list[Array] = []
         while len(weights) < _WIDTHS and white.shape[2]:
@@ -115,9 +115,14 @@ def outside(bounds: Array, record: Array) -> Array:
     return ((record.min(2) < bounds[:, 0]) | (record.max(2) > bounds[:, 1])).any(1)
 
 
+def _some(values: Array) -> Array:
+    """Enough shots for a rough median, which is slow to find."""
+    return values[:: max(1, len(values) // (50 if values[0].size < 10_000 else 7))]
+
+
 def _clipped(values: Array) -> Array:
     """Held within six robust standard deviations, so that glitches do not set the measure that they are judged by."""
-    sizes = np.abs(values[:: max(1, len(values) // 50)])
+    sizes = np.abs(_some(values))
     typical = np.median(sizes, axis=0) / _MEDIAN_SIZE
     # Where most samples are equal, as with two levels, there is no such measure.
     typical = np.maximum(typical, np.where((usual := np.median(typical, 1, keepdims=True)) > 0, usual, np.inf))

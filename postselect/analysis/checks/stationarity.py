@@ -1,8 +1,8 @@
 """The check that detector and system stay the same along a run.
 
 Each of a few numbers of a shot is replaced by the normal score of its rank among the shots of its label and setting,
-so the test assumes no distribution. The run is cut into blocks. Every stretch of blocks is compared with the rest, which
-finds steps and slow drifts, and all blocks with each other, which finds quicker changes.
+so the test assumes no distribution. The run is cut into blocks. Every stretch of blocks is compared with the rest,
+which finds steps and slow drifts, and all blocks with each other, which finds quicker changes.
 """
 
 from collections.abc import Iterator
@@ -55,7 +55,7 @@ class _Change:
 
 
 def stationarity(data: Data, excerpt: Excerpt | None, settings: list[Residuals], glitches: Array) -> list[Check]:
-    """`settings` is empty for traces, or where the residuals are known to be at fault. `glitches` has all shots' flags."""
+    """`settings` is empty for traces, or if the residuals are known to be at fault. `glitches` flags all shots."""
     found = [] if excerpt is None or isinstance(data, Shots) else _within_shots(excerpt)
     if data.shots < LEAST_SHOTS:
         return [*found, Check(NAME, None, "There are too few shots to compare the parts of the run.")]
@@ -68,7 +68,7 @@ def stationarity(data: Data, excerpt: Excerpt | None, settings: list[Residuals],
     if failed:
         found.append(Check(NAME, False, _message(data, failed), strength, limit))
     for one in settings:
-        if one.blocks.whole_shots and (factor := drift_factor(one.squares(one.held_out))) > 1:
+        if one.blocks.whole_shots and (factor := drift_factor(one.variance.rows)) > 1:
             message = (
                 f"The residual variance of {one.name} drifts along the run, so the shots are not "
                 f"independent and alike. The error bar was widened {factor:.1f} times."
@@ -153,7 +153,8 @@ def _change(series: _Series, cell: Array) -> _Change:
 def _message(data: Data, failed: dict[str, _Change]) -> str:
     def told(one: _Change) -> str:
         first, last = data.numbers(np.array([one.start, one.stop]))
-        return f"{one.what} between shots, {'in a step' if one.abrupt else 'gradually or in several steps'}: shots {first} to {last} differ most from the rest."
+        how = "in a step" if one.abrupt else "gradually or in several steps"
+        return f"{one.what} between shots, {how}: shots {first} to {last} differ most from the rest."
 
     bias = abs(failed[_BIAS].size) if _BIAS in failed else 0.0
     if any(step["step"] == "drift" for step in steps_of(data.run)) and {_OUTCOME, _BIAS} <= failed.keys():

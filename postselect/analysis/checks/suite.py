@@ -73,7 +73,7 @@ def _signal(residuals: Residuals) -> Check:
 def _error_bar(residuals: Residuals) -> Iterator[Check]:
     if not residuals.predicts:
         return
-    scatter, blocks = mean_of(residuals.squares(residuals.held_out)).error, residuals.blocks
+    scatter, blocks = mean_of(residuals.variance.rows).error, residuals.blocks
     if not blocks.whole_shots:
         finer = blocks.finer(4 if len(blocks.cuts) == 1 else 2).means(residuals.held_out**2)
         # An error from 100 blocks is itself known to 7 %, so chance stays four of those below the limit.
@@ -85,7 +85,7 @@ def _error_bar(residuals: Residuals) -> Iterator[Check]:
         yield Check(
             "blocks", growth < limit, "The blocks are independent." if growth < limit else message, growth, limit
         )
-    if (systematic := abs(float(residuals.conditional(residuals.squares).systematic))) > scatter:
+    if (systematic := abs(float(residuals.variance.systematic))) > scatter:
         message = (
             f"The filter's own error, about {systematic:.2g}, makes up most of the error bar of the variance of "
             f"{residuals.name}. More shots would lower it."

@@ -1,6 +1,7 @@
 """Whether the record is sampled fast enough, and long enough, for the filter that was found.
 
-What a part of the record adds to the estimate is the estimator's variance given the other parts, which needs no outcomes.
+What a part of the record adds to the estimate is the estimator's variance given the other parts, which needs no
+outcomes.
 """
 
 import numpy as np
@@ -33,12 +34,11 @@ def timing_checks(excerpt: Excerpt, residuals: Residuals, memory: Estimate | Non
     if reason or not isinstance(one, LinearFilter):
         return [Check(name, None, reason) for name in ("sampling", "memory_time")]
     taps, signals = _taps_and_signals(excerpt, data, one, residuals)
-    left = float(np.mean(residuals.held_out[:100_000] ** 2)) + 1e-300
+    outcome, estimator = residuals.within_labels(slice(None), np.arange(min(len(residuals.shots), 100_000)))
+    left = float(np.mean((outcome - estimator) ** 2)) + 1e-300
     # A filter's own noise varies quickly, and may be all that the test of the sampling would see.
     noise = 2 * abs(float(residuals.learning(residuals.squares))) / left
-    share = left / float(
-        np.mean(residuals.within_labels(slice(None), np.arange(len(residuals.shots))[:100_000])[0] ** 2)
-    )
+    share = left / float(np.mean(outcome**2))
     return [_sampling(taps, signals, left, noise), _memory(taps, signals, share, memory, one.dt)]
 
 

@@ -5,7 +5,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -126,10 +126,10 @@ class Shots(Data):
         folds = FOLDS if fewest < _SHOTS_FOR_FOLDS else min(FOLDS, fewest)
         data = cls(run, sampling, outcome, angles, setting, np.empty((len(setting), 1), np.int8), folds)
         for index, count in enumerate(counts):
-            shots = data.shots_of(index)
+            shots: Any = slice(None) if count == len(setting) and "label" not in run else data.shots_of(index)
             # Each label is shared out evenly, in whatever order its shots were taken.
             order = shots[np.argsort(data.places[shots], kind="stable")] if "label" in run else shots
-            data.fold[order, 0] = np.resize(np.arange(folds, dtype=np.int8), count)
+            data.fold[order, 0] = np.tile(np.arange(folds, dtype=np.int8), -(-count // folds))[:count]
             own = outcome if count == len(outcome) else outcome[shots]
             if (flat := np.flatnonzero(np.ptp(own, axis=0 if count >= LEAST_SHOTS else None) == 0)).size:
                 raise InputError(f"outcome is the same in every shot at site {flat[0]}: it has no variance.")

@@ -9,7 +9,7 @@ import scipy.special
 
 from postselect._typing import Array
 
-_STRETCHES = 30
+_STRETCHES, _PIECE = 30, 2**15
 _FALSE_ALARM = 1e-4
 
 
@@ -63,9 +63,17 @@ class Score:
         }
 
 
+def spread(values: Array) -> Array:
+    """The standard deviation along the first axis. Millions of values are taken in pieces that stay in the cache."""
+    if values.ndim > 1 or len(values) <= _PIECE:
+        return values.std(0, ddof=1)
+    mean, pieces = values.mean(), (values[start : start + _PIECE] for start in range(0, len(values), _PIECE))
+    return np.sqrt(sum(np.vdot(left := one - mean, left) for one in pieces) / (len(values) - 1))
+
+
 def mean_of(values: Array) -> Estimate:
     """The mean of one value a shot. Its error grows if the values drift along the run."""
-    error = values.std(ddof=1) / math.sqrt(len(values)) * drift_factor(values)
+    error = spread(values) / math.sqrt(len(values)) * drift_factor(values)
     return Estimate(float(values.mean()), float(error))
 
 
@@ -85,10 +93,10 @@ def stratified(values: Array, group: Array) -> Array:
 
 def drift_factor(values: Array) -> float:
     """How much more long stretches of the run differ than independent shots would; 1 unless that is clear."""
-    if len(values) < 100 * _STRETCHES or not values.var() > 0:
+    if len(values) < 100 * _STRETCHES or not (usual := spread(values)) > 0:
         return 1.0
     length = len(values) // _STRETCHES
     means = values[: length * _STRETCHES].reshape(_STRETCHES, length).mean(1)
-    excess = float(means.var(ddof=1) * length / values.var(ddof=1))
+    excess = float(means.var(ddof=1) * length / usual**2)
     limit = scipy.special.chdtri(_STRETCHES - 1, _FALSE_ALARM) / (_STRETCHES - 1)
     return math.sqrt(excess) if excess > limit else 1.0

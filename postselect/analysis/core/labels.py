@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
+import scipy  # Its slow submodules load when they are first used.
 
 from postselect._typing import Array
 from postselect.errors import InputError

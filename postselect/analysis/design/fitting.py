@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,15 +14,17 @@ from postselect.analysis.core.estimates import Score
 from postselect.analysis.core.passes import map_chunks
 from postselect.analysis.filters.base import FeatureFilter, Filter
 from postselect.analysis.filters.linear import LinearFilter, level_of
-from postselect.models.systems import Model
 from postselect.records.chunks import first_records
+
+if TYPE_CHECKING:
+    from postselect.models.systems import Model
 
 
 @dataclass(frozen=True)
 class Options:
     """What a route may be told besides the data."""
 
-    model: Model | None = None
+    model: "Model | None" = None
     #: Names of the model's settings to fit to the records.
     fit: tuple[str, ...] = ()
     regressor: Any = None

@@ -157,7 +157,7 @@ def _unresolved(data: Shots, levels: Levels) -> list[Check]:
     if alike.value < (limit := -scipy.special.ndtri(_CHANCE)) * alike.error:
         return []
     message = (
-        f"The outcome changes with the label faster than its {len(data.levels)} levels follow: {alike.value:.0%} of its "
+        f"The outcome changes with the label faster than its {len(levels)} levels follow: {alike.value:.0%} of its "
         "variance is missed. The conditional variance is then too high. Take at least 20 shots at each value."
     )
     return [Check("labels", False, message, alike.value / alike.error, limit, _CHANCE)]

@@ -42,7 +42,7 @@ def fit(data: Shots, options: Options) -> Fit:
 
 
 class Inputs:
-    """The strongest patterns in the part of the records that a linear filter remembers. They owe nothing to outcomes."""
+    """The strongest patterns in the part of the records that a linear filter remembers. No outcome steers them."""
 
     def __init__(self, data: Shots) -> None:
         self._data, pilot = data, first_records(data.run, 2_000_000, least=64)
@@ -129,7 +129,7 @@ def _memory(rows: Array) -> float:
     """Twice the decay time of the filter that foresees the records, in samples."""
     energy = np.zeros(1)
     if rows.shape[1] > 3:
-        foresight = Foresight.of(rows)
+        foresight = Foresight.of(rows := rows[:5000])
         energy = sum((taps[::-1] ** 2 for _, taps in foresight.filters(foresight.features(rows))), energy)
     return float(4 * energy @ (np.arange(len(energy)) + 1) / energy.sum()) if energy.any() else rows.shape[1] / 2
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -14,13 +14,14 @@ from postselect.analysis.design import given, labels
 from postselect.analysis.design.fitting import Fit, Options
 from postselect.analysis.design.kept import kept_fit
 from postselect.analysis.design.routes import ROUTES, check_method, fit_route
-from postselect.analysis.design.stated import Stated
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.labelled import LabelledFilter
 from postselect.analysis.filters.linear import LinearFilter
 from postselect.errors import InputError
-from postselect.models.systems import Model, check_model
 from postselect.records.chunks import spread_shots
+
+if TYPE_CHECKING:
+    from postselect.models.systems import Model
 
 #: More than these would improve a filter by less than their own error: shots of each angle for a few channels, and
 #: sites in all shots for a uniform lattice and for any other.
@@ -39,7 +40,7 @@ class Request:
 
     @classmethod
     def of(
-        cls, method: str, given: Filter | None, model: Model | None, fit: str | Iterable[str], regressor: Any
+        cls, method: str, given: Filter | None, model: "Model | None", fit: str | Iterable[str], regressor: Any
     ) -> Self:
         options = checked_options([method], model, fit, regressor)
         if given is not None and method != "auto":
@@ -53,12 +54,14 @@ class Request:
         return self.method != "auto" and not ROUTES[self.method].any_channels
 
 
-def checked_options(methods: list[str], model: Model | None, fit: str | Iterable[str], regressor: Any) -> Options:
+def checked_options(methods: list[str], model: "Model | None", fit: str | Iterable[str], regressor: Any) -> Options:
+    if model is not None:
+        from postselect.models.systems import check_model  # The models are slow to load, and seldom needed.
+
+        check_model(model)
     for method in methods:
         check_method(method)
-    options = Options(
-        None if model is None else check_model(model), (fit,) if isinstance(fit, str) else tuple(fit), regressor
-    )
+    options = Options(model, (fit,) if isinstance(fit, str) else tuple(fit), regressor)
     for name, used, method in (("fit", options.fit, "quantum"), ("regressor", regressor is not None, "nonlinear")):
         if used and method not in methods:
             raise InputError(f"{name} applies to the method {method} alone.")
@@ -126,6 +129,8 @@ def _reference(data: Shots, request: Request, outcomes: int) -> list[Fit]:
     if request.given is not None or request.method == "analytic" or not data.sampling.plain:
         return []
     if options.model is not None:
+        from postselect.analysis.design.stated import Stated
+
         Stated.of(data, options, "analytic")  # A model that the user passed must fit the data.
     if options.model is not None or ("nominal_model" in data.run.attrs and outcomes <= _MOST_COMPARED):
         with suppress(InputError):

@@ -1,8 +1,7 @@
 """Functions of time on which records are projected before a filter is learned."""
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy  # Its slow submodules load when they are first used.
 
 from postselect._typing import Array
 from postselect.records.spectrum import Periodogram
@@ -45,16 +44,24 @@ def _damped_carriers(pilot: Array) -> Array:
     A narrow line spreads over many cosines, so a few of those alone would miss a part of it.
     """
     length = pilot.shape[1]
-    from scipy import signal  # It is slow to load, and only long records need it.
-
     spectrum = Periodogram.of(pilot - pilot.mean(0), tapered=1, padding=2)
-    peaks, found = signal.find_peaks(np.log(spectrum.power + np.finfo(float).tiny), prominence=0)
+    level = np.log(spectrum.power + np.finfo(float).tiny)
+    peaks = 1 + np.flatnonzero((level[1:-1] > level[:-2]) & (level[1:-1] >= level[2:]))
+    # Each peak is measured from the higher of the valleys that part it from the nearest higher points.
+    peaks = peaks[np.argsort(scipy.ndimage.minimum_filter1d(level, 2 * length // 16 + 1)[peaks] - level[peaks])[:200]]
+    prominences = [min(_depth(level[peak::step]) for step in (1, -1)) for peak in peaks]
     lag = np.arange(length)[::-1, None]
     envelopes = np.exp(-lag * np.append(0, 2.0 ** np.arange(int(np.log2(length)) - 2) / length))
     envelopes /= np.linalg.norm(envelopes, axis=0)
-    highest = spectrum.frequency[peaks[np.argsort(-found["prominences"])[:_CARRIERS]]]
+    highest = spectrum.frequency[peaks[np.argsort(np.negative(prominences))[:_CARRIERS]]]
     waves = [wave(2 * np.pi * carrier * lag) for carrier in (0, *highest) for wave in (np.cos, np.sin)]
     return np.hstack([envelopes * wave for wave in waves])
+
+
+def _depth(level: Array) -> float:
+    """How far the values fall below the first before they rise above it."""
+    higher = np.flatnonzero(level > level[0])
+    return float(level[0] - level[: higher[0] if higher.size else None].min())
 
 
 def _by_importance(segment: Array) -> Array:

@@ -16,7 +16,8 @@ def correlators(run: xr.Dataset, *, sites: tuple[int, int] = (0, 0)) -> xr.Datas
 
     For `sites` = (i, j), `S`[t, t'] = cov(record_i(t), record_j(t')) and `g`[angle, t] = cov(outcome_i,
     record_j(t)), in the detector's units. `S_error` and `g_error` are their standard errors. A run with no
-    outcomes has no g. Logged inputs are numbered after the record's channels. On one site, the taps f of the best linear filter solve S f = g.
+    outcomes has no g. Logged inputs are numbered after the record's channels. On one site, the taps f of the best
+    linear filter solve S f = g.
 
     >>> import postselect as ps
     >>> measured = correlators(ps.simulate(ps.Oscillator(), shots=100, seed=0).run)

@@ -113,7 +113,7 @@ def separation_check(residuals: Residuals) -> xr.Dataset:
     """The conditional variance from regions ever farther apart, and its error from ever larger blocks."""
     geometry, squares = residuals.blocks.geometry, residuals.held_out**2
     grid = squares.reshape(-1, *geometry.shape)
-    offset = float(residuals.conditional(residuals.squares).value - squares.mean())
+    offset = float(residuals.variance.value - squares.mean())
     rows: list[Sequence[float]] = []
     for separation in 2 ** np.arange(max(1, max(geometry.shape).bit_length())):
         blocks = Blocks(geometry, tuple(max(1, length // int(separation)) for length in geometry.shape))

@@ -9,7 +9,7 @@ import numpy as np
 from postselect._typing import Array
 from postselect.analysis.core.blocks import LEAST_SHOTS, Blocks
 from postselect.analysis.core.data import Shots
-from postselect.analysis.core.estimates import Estimate, drift_factor, mean_of, stratified
+from postselect.analysis.core.estimates import Estimate, drift_factor, mean_of, spread, stratified
 from postselect.analysis.design.fitting import Fit
 from postselect.records.readout import ReadoutNoise, noise_at, readout_noises
 
@@ -38,14 +38,14 @@ class Sample:
     #: Two independent errors of the readout's calibration, which all settings share.
     calibration: tuple[Array | float, Array | float] = (0.0, 0.0)
 
-    @property
+    @cached_property
     def value(self) -> Array:
         return self.rows.mean(0)
 
-    @property
+    @cached_property
     def error(self) -> Array:
         widening = drift_factor(self.rows.reshape(len(self.rows), -1)[:, 0])
-        scatter = widening * self.rows.std(0, ddof=1) / np.sqrt(len(self.rows))
+        scatter = widening * spread(self.rows) / np.sqrt(len(self.rows))
         return np.hypot(np.hypot(scatter, np.hypot(*self.calibration)), np.maximum(np.abs(self.systematic), self.floor))
 
     @property
@@ -89,7 +89,7 @@ class Residuals:
     def deviation(self) -> Array:
         return self.centred(self.own(self.data.outcome))
 
-    @cached_property
+    @property
     def held_out(self) -> Array:
         return self.own(self.data.outcome) - self.own(self.fit.held_out)
 
@@ -128,6 +128,8 @@ class Residuals:
         overlap, spread = np.vdot(deviation, estimator), np.vdot(estimator, estimator)
         if deviation.shape[1] == 1:
             chance = np.sqrt(spread * np.vdot(deviation, deviation)) / len(deviation) ** 1.5
+        elif self.blocks.whole_shots:
+            chance = mean_of(np.einsum("si,si->s", deviation, estimator) / deviation.shape[1]).error
         else:
             chance = mean_of(self.blocks.means(deviation * estimator)).error
         return bool(overlap / deviation.size > _LEAST_SIGNIFICANCE * chance and 2 * overlap > spread)
@@ -152,13 +154,18 @@ class Residuals:
             return self.unconditional(statistic)
         rows, learning = statistic(self.held_out), self.learning(statistic)
         if self.data.sampling.geometry.sites == 1:
-            return self._denoised(Sample(rows, learning), statistic)
+            return self.denoised(Sample(rows, learning), statistic)
         floor = _LEFT_IN_A_CORRELATION * abs(self._learning_of_variance)
         systematic = np.hypot(learning * _LEFT_IN_THE_VARIANCE, self.fit.shortfall * rows.mean(0))
-        return self._denoised(Sample(rows - learning, systematic, floor), statistic)
+        return self.denoised(Sample(rows - learning, systematic, floor), statistic)
+
+    @cached_property
+    def variance(self) -> Sample:
+        """The conditional variance, averaged over the sites."""
+        return self.conditional(self.squares)
 
     def unconditional(self, statistic: Statistic) -> Sample:
-        return self._denoised(Sample(statistic(self.deviation)), statistic)
+        return self.denoised(Sample(statistic(self.deviation)), statistic)
 
     @cached_property
     def _learning_of_variance(self) -> float:
@@ -167,7 +174,7 @@ class Residuals:
     def from_estimators(self, statistic: Statistic) -> Sample:
         """The same as products of outcomes less products of estimators. A filter's errors enter at first order."""
         estimator = self.centred(self.own(self.fit.held_out))
-        return self._denoised(
+        return self.denoised(
             Sample(statistic(self.deviation) - statistic(estimator), self.learning(statistic)), statistic
         )
 
@@ -185,7 +192,7 @@ class Residuals:
         errors = self._calibration_errors(measured.value - noise, noise)
         return Estimate(measured.value - noise, float(np.hypot(measured.error, np.hypot(*errors))))
 
-    def _denoised(self, sample: Sample, statistic: Statistic) -> Sample:
+    def denoised(self, sample: Sample, statistic: Statistic) -> Sample:
         if self.readout is None:
             return sample
         # A statistic is a quadratic form, so any values with the noise's covariance give its expected share.

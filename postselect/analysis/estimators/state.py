@@ -105,7 +105,7 @@ class GaussianState:
         """Draws of a site's 2 by 2 covariance, averaged over the sites."""
         if np.ptp(self._angles, axis=1).max() > 1e-6:
             return self._draws(np.zeros(1, int))
-        variances = [_resampled(one.conditional(one.squares), one.setting) for one in self._settings]
+        variances = [_resampled(one.variance, one.setting) for one in self._settings]
         return (np.linalg.pinv(on_one_site(self._angles[:, 0])) @ variances).T[:, [[0, 1], [1, 2]]]
 
     @property

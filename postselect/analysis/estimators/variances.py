@@ -12,7 +12,7 @@ import numpy as np
 from postselect._typing import Array
 from postselect.analysis.core.blocks import LEAST_SHOTS
 from postselect.analysis.core.estimates import Estimate, ratio_of
-from postselect.analysis.estimators.residuals import Residuals
+from postselect.analysis.estimators.residuals import Residuals, Sample
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,12 @@ def variances_of(residuals: Residuals, site: int | None = None) -> Variances:
     if (noise := residuals.readout) is not None:
         variance = noise.variance if site is None else residuals.noise_between(site, site)
         readout = Estimate(variance, float(np.sqrt(noise.errors[0, 0])))
+    total = squares(residuals.deviation)
     return Variances(
         len(residuals.shots),
-        residuals.conditional(squares).estimate,
-        residuals.unconditional(squares).estimate,
-        ratio_of(squares(residuals.held_out), squares(residuals.deviation) + 1e-300),
+        (residuals.variance if site is None else residuals.conditional(squares)).estimate,
+        residuals.denoised(Sample(total), squares).estimate,
+        ratio_of(squares(residuals.held_out), total if total.any() else total + np.nan),
         readout,
     )
 

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.sparse
+import scipy  # Its slow submodules load when they are first used.
 import xarray as xr
 
 from postselect._typing import Array

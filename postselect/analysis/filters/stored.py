@@ -9,13 +9,12 @@ from postselect.analysis.filters.kalman import KalmanFilter
 from postselect.analysis.filters.labelled import LabelledFilter
 from postselect.analysis.filters.linear import LocalFilter
 from postselect.analysis.filters.network import NetworkFilter
-from postselect.analysis.filters.replaying import ReplayFilter
 from postselect.analysis.filters.uniform import UniformFilter
 from postselect.errors import InputError
 from postselect.records.storage import open_stored
 
 _FORMS: dict[str, type[Filter]] = {
-    form._form: form for form in (LocalFilter, UniformFilter, NetworkFilter, ReplayFilter, LabelledFilter)
+    form._form: form for form in (LocalFilter, UniformFilter, NetworkFilter, LabelledFilter)
 }
 
 
@@ -26,7 +25,12 @@ def load_filter(path: PathLike) -> Filter:
 
 def filter_from(stored: xr.Dataset, source: str) -> Filter:
     form = str(stored.attrs.get("form"))
-    if (kind := _FORMS.get(form.removesuffix(EXTENDED))) is None:
+    kind = _FORMS.get(form.removesuffix(EXTENDED))
+    if form == "replay":
+        from postselect.analysis.filters.replaying import ReplayFilter  # The models are slow to load.
+
+        kind = ReplayFilter
+    if kind is None:
         raise InputError(f"{source} holds a filter of the form {form!r}, unknown here. Upgrade postselect.")
     try:
         for name, variable in stored.data_vars.items():

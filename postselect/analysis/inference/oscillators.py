@@ -16,6 +16,7 @@ import scipy.special
 from postselect._typing import Array
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.inference.fitter import Status, least_squares, measured_axes
+from postselect.analysis.inference.shrinkage import lower_root
 from postselect.errors import InputError
 from postselect.models.statespace.compiled import whitened
 from postselect.models.statespace.system import LinearSystem
@@ -60,7 +61,7 @@ class Records:
             raise InputError("A model cannot be fitted to records that are constant, or shorter than 8 samples.")
         centred /= centred.std()
         if samples < shots and samples**2 <= _MOST_VALUES:
-            return cls(np.ascontiguousarray(np.asarray(np.linalg.qr(centred, mode="r")).T), shots - (shots >= 30))
+            return cls(lower_root(centred.T @ centred), shots - (shots >= 30))
         kept = centred[: max(1, _MOST_VALUES // samples), :_MOST_VALUES]
         return cls(np.ascontiguousarray(kept.T), len(kept))
 

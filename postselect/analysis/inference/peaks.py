@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
-import scipy.signal
-import scipy.special
+import scipy  # Its slow submodules load when they are first used.
 
 from postselect._typing import Array
 from postselect.records.spectrum import Periodogram

@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 _ERRORS = "Errors are one standard deviation."
 _BOUND = " The conditional variance is an upper bound: a better filter could only lower it."
 _REMARKS = (
-    "The conditional variance is the mean square of outcome − estimator, each estimator coming from a filter that never saw that "
-    "shot's outcome. It uses no bins, so it has no binning bias. Noise in the final measurement adds to it, "
-    "unless the run holds its calibration.",
+    "The conditional variance is the mean square of outcome − estimator, each estimator coming from a filter that "
+    "never saw that shot's outcome. It uses no bins, so it has no binning bias. Noise in the final measurement adds "
+    "to it, unless the run holds its calibration.",
     "Variances are in the square of the outcome's unit. The vacuum has ½ when the outcome is x = (a + a†)/√2.",
 )
 _ON_A_LATTICE = (
