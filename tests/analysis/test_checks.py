@@ -238,3 +238,25 @@ def test_runs_and_sweeps_can_be_strict_too(cli):
     reply = cli(f"sweep {deaf} efficiency=0,1")
     (check,) = (one for one in json.loads(reply.out)["checks"] if one["passed"] is False)
     assert (reply.status, check["name"], check["message"][:15]) == (1, "signal", "At efficiency=0")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "name", "words"),
+    [
+        (lambda record, outcome: (record, np.clip(outcome, -3.5, 3.5)), "clipping", "final measurement clips"),
+        (lambda record, outcome: (np.tile(record[:500], (8, 1, 1)), np.tile(outcome[:500], 8)), "pairing", "repeat"),
+        (lambda record, outcome: (record * np.resize([1, 1.2], (4000, 1, 1)), outcome), "stationarity", "shot to shot"),
+        (lambda record, outcome: (record, np.append(outcome[:-1], 9.9e37)), "glitches", "Shot 3999 alone"),
+    ],
+)
+def test_other_ways_to_mislead_are_named(shots, spoil, name, words):
+    assert words in failures(analyze(*spoil(*shots)))[name]
+
+
+@pytest.mark.parametrize("unit", [1e-22, 1e20])
+def test_the_checks_do_not_depend_on_the_units(shots, unit, rng):
+    record, outcome = scenes.spikes(*shots, 20, rng)
+    plain, scaled = (analyze(size * record, size * outcome) for size in (1, unit))
+    found, expected = ([one.statistic or 0 for one in result.checks] for result in (scaled, plain))
+    assert found == pytest.approx(expected, rel=0.02)
+    assert scaled.left_out.tolist() == plain.left_out.tolist()

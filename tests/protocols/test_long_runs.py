@@ -216,3 +216,21 @@ def test_many_files_and_dask_arrays_are_analysed_as_they_are(tmp_path, monkeypat
     expected = json.dumps(ps.analyze(run).conditional_variance.to_dict())
     for same in (joined, run.chunk(shot=77)):
         assert json.dumps(ps.analyze(same).conditional_variance.to_dict()) == expected
+
+
+def test_a_run_that_keeps_estimates_still_leaves_out_its_glitches(monkeypatch):
+    monkeypatch.setattr("postselect.protocols.taking._KEPT_DESIGN", (500, 10**8))
+    make_run, taken = ps.make_run, []
+
+    def with_spikes(record, *arguments, **options):
+        numbers = sum(taken) + np.arange(len(record))
+        taken.append(len(record))
+        return make_run(
+            record + 900 * np.isin(numbers, [7, 2900])[:, None, None] * np.eye(40)[-2], *arguments, **options
+        )
+
+    monkeypatch.setattr("postselect.records.schema.make_run", with_spikes)
+    with ps.open_station("oscillator", seed=1, settings={"duration": 4, "dt": 0.1}) as station:
+        result = ps.analyze(ps.acquire(station, shots=3000, keep="estimates"))
+    assert result.left_out.tolist() == [7, 2900]
+    assert result.conditional_variance.value < 0.45

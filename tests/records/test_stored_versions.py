@@ -10,6 +10,7 @@ import xarray as xr
 import postselect as ps
 
 FIRST = Path(__file__).parents[1] / "stored" / "version-1"
+EXTENDED = FIRST.with_name("version-1-extended")
 
 
 def test_a_run_with_its_calibration():
@@ -50,3 +51,28 @@ def test_a_newer_version_is_refused(name, reader, tmp_path):
     )
     with pytest.raises(ps.InputError, match=r"format version 2.*Upgrade postselect"):
         reader(tmp_path / "new.nc")
+
+
+def test_a_run_and_a_filter_with_channels_an_input_and_labels():
+    run = ps.read(EXTENDED / "run.nc")
+    assert (run.record.shape, run.outcome.dims, run.label.values[:2].tolist()) == (
+        (240, 2, 12),
+        ("shot", "target"),
+        ["rest", "π"],
+    )
+    assert (float(run.record.sum()), float(run.input.sum())) == pytest.approx((-1818.816, 5.1833), rel=1e-4)
+    estimator = ps.load_filter(EXTENDED / "labelled.nc").apply(run)
+    assert estimator.values[:2, 0] == pytest.approx([-0.159029, 0.183218], abs=1e-4)
+
+
+def test_filters_that_keep_a_model_or_the_detectors_gains():
+    streamed = ps.load_filter(EXTENDED / "kalman.nc").stream().process(np.sin(np.arange(8)))
+    assert streamed[[2, 7]] == pytest.approx([-0.440763, -1.460565], abs=1e-5)
+    run = ps.make_run(np.sin(np.arange(48)).reshape(1, 6, 8), dt=0.25)
+    assert ps.load_filter(EXTENDED / "equalised.nc").apply(run)[0, 0] == pytest.approx(0.327233, abs=1e-4)
+
+
+def test_a_run_of_estimates_with_the_checks_of_its_design():
+    result = ps.analyze(EXTENDED / "estimates.nc")
+    assert result.conditional_variance.value == pytest.approx(0.376197, rel=1e-5)
+    assert {"glitches", "adc_steps"} <= {one.name for one in result.checks if one.passed}

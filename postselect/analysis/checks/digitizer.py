@@ -5,7 +5,7 @@ import numpy as np
 from postselect._typing import Array
 from postselect.analysis.checks.excerpt import Excerpt
 from postselect.analysis.core.check import Check
-from postselect.analysis.core.data import Data
+from postselect.analysis.core.data import Data, Shots
 from postselect.records.screening import at_rails
 
 _MOST_SAMPLES, _MOST_CHANNELS = 1_000_000, 8
@@ -23,6 +23,19 @@ def flagged_clipping(data: Data) -> list[Check]:
         f"{count} of {data.shots} shots clipped the digitizer, which distorts the variances. Raise its input range."
     )
     return [Check("clipping", False, message, count, 1, 0.0)]
+
+
+def clipped_outcomes(data: Shots) -> list[Check]:
+    """Outcomes of few levels, such as counts, pile up at their ends by nature."""
+    part = data.outcome[:: max(1, data.shots // 20_000), :8]
+    shares = [float(at_rails(one).mean()) for one in part.T if len(np.unique(one)) > min(64, len(one) / 2)]
+    if not (share := max(shares, default=0.0)):
+        return []
+    message = (
+        f"The final measurement clips: {100 * share:.2g} % of the outcomes sit at an end of its range, which distorts "
+        "both variances. Raise its range; to leave those shots out would bias them too."
+    )
+    return [Check("clipping", False, message, share)]
 
 
 def digitizer_checks(excerpt: Excerpt) -> list[Check]:

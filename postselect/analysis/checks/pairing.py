@@ -7,6 +7,7 @@ import scipy.fft
 import scipy.special
 
 from postselect._typing import Array
+from postselect.analysis.checks.excerpt import Excerpt
 from postselect.analysis.core.blocks import LEAST_SHOTS
 from postselect.analysis.core.check import FALSE_ALARM, Check
 from postselect.analysis.core.data import Shots
@@ -27,7 +28,11 @@ def pairing(settings: list[Residuals]) -> Check:
     score = np.zeros(data.shots, np.float32)
     for one in settings:
         own = slice(None) if len(settings) == 1 else one.shots
-        outcome[own], estimator[own] = one.within_labels(slice(64))
+        parts = one.within_labels(slice(64))
+        # Single precision suffices, once the units and the worst glitches are out of the way.
+        unit = np.quantile(np.abs(parts[0][:: max(1, len(parts[0]) // 2000)]), 0.9) + 1e-300
+        outcome[own], estimator[own] = (np.clip(np.divide(part, unit, out=part), -50, 50, out=part) for part in parts)
+        del parts
         if one.follows_the_record:
             score[own] = _evidence(outcome[own], estimator[own])
     weak = not score.any() or np.mean((outcome - estimator)[:100_000] ** 2) > 0.5 * np.mean(outcome[:100_000] ** 2)
@@ -53,6 +58,24 @@ def pairing(settings: list[Residuals]) -> Check:
     found = _clear_peak(overlaps / (np.sum(outcome[inside, 0] ** 2) * estimator[:, 0].var() + 1e-300), 1)
     what = _shifted(found) if found else "The outcomes belong to other records, or the detector saw nothing"
     return Check(NAME, False, f"{what}, from about shot {first} to {last}. {_REMEDY}", strength, limit)
+
+
+def repeats(excerpt: Excerpt) -> list[Check]:
+    """A shot that stands in the run twice is no longer held out from its own filter."""
+    rows = excerpt.values[:, 0, :200].astype(float)
+    if len(rows) < 2 or len(np.unique(rows[len(rows) // 2])) < 8:  # Records of few levels repeat by chance.
+        return []
+    marks = np.einsum("st,t->s", rows, np.random.default_rng(0).standard_normal(rows.shape[1]))[
+        np.ptp(rows, axis=1) > 0
+    ]
+    if not (count := len(marks) - len(np.unique(marks))):
+        return []
+    message = (
+        f"{count} of {len(rows)} shots that were compared repeat another shot's record, so the shots are not "
+        "independent, and the result may be too low and too sure. Look for a file that was joined twice, or a buffer "
+        "that was read twice."
+    )
+    return [Check(NAME, False, message, count, 1)]
 
 
 def _shifted(shift: int) -> str:

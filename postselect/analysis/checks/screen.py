@@ -37,6 +37,8 @@ def tail_limit(values: Array, draws: float, quantiles: tuple[float, float]) -> f
 @dataclass(frozen=True, eq=False)
 class Screen:
     _centre: Array  #: (channel, time)
+    #: (channel, 1): it brings any units within the range of single precision.
+    _unit: Array
     _recursion: Array  #: (lag, channel, 1)
     #: For each width, the inverse spread of its sums (channel, time).
     _weights: list[Array]
@@ -54,15 +56,17 @@ class Screen:
         With `jumps` the system may change its level at any time, and only what lies beyond all levels is a glitch.
         """
         rough = np.median(_some(pilot), axis=0)
-        usual = _clipped((pilot - rough).astype(np.float32))
-        centre, usual = (rough + (mean := usual.mean(0))).astype(pilot.dtype), usual - mean
+        unit = np.quantile(np.abs(_some(pilot)[:7] - rough), 0.9, axis=(0, 2))[:, None]
+        unit = np.where(unit > 0, unit, 1).astype(pilot.dtype)
+        usual = _clipped(_scaled(pilot, rough.astype(pilot.dtype), unit))
+        centre, usual = (rough + unit * (mean := usual.mean(0))).astype(pilot.dtype), usual - mean
         recursion = _autoregression(usual[: max(8, 300_000 // usual[0].size)])
         white = _clipped(_whitened(usual, recursion))
         weights: list[Array] = []
         while len(weights) < _WIDTHS and white.shape[2]:
             weights.append(1 / _spread(white))
             white = _sums(white)
-        blank = cls(centre, recursion, weights, np.zeros(0), np.zeros((1, 2)), 1.0)
+        blank = cls(centre, unit, recursion, weights, np.zeros(0), np.zeros((1, 2)), 1.0)
         found, tests = blank._statistics(pilot), shots * (len(weights) + 1)
         freedom = (len(pilot) - 1) * (pilot.shape[1] if pilot.shape[1] > 8 else 1)
         normal = [-1.05 * scipy.special.stdtrit(freedom, FALSE_ALARM / tests / 2 / one.size) for one in weights]
@@ -79,12 +83,15 @@ class Screen:
             low, high = low.min(keepdims=True), high.max(keepdims=True)
         bounds = np.column_stack([low - (high - low) / 8, high + (high - low) / 8])
         if jumps:
-            levels, noise = np.median(pilot, axis=2), np.diff(usual).std((0, 2)) if pilot.shape[2] > 1 else math.inf
+            levels, noise = (
+                np.median(pilot, axis=2),
+                unit[:, 0] * np.diff(usual).std((0, 2)) if pilot.shape[2] > 1 else math.inf,
+            )
             reach = np.maximum(normal[0] * noise, np.ptp(levels, axis=0))
             bounds = np.column_stack([levels.min(0) - reach, levels.max(0) + reach])
-            return cls(centre, recursion, [], np.zeros(0), bounds, 1.0)
+            return cls(centre, unit, recursion, [], np.zeros(0), bounds, 1.0)
         heaviness = float(np.quantile(found[:, 0], 0.9) / normal[0])
-        return cls(centre, recursion, weights, np.append(limits, silent), bounds, heaviness)
+        return cls(centre, unit, recursion, weights, np.append(limits, silent), bounds, heaviness)
 
     def flags(self, record: Array, *, thorough: bool) -> Array:
         """For each shot, whether it holds a glitch. Unless `thorough`, only those that leave `bounds` are judged."""
@@ -96,7 +103,7 @@ class Screen:
 
     def _statistics(self, record: Array) -> Array:
         """For each shot: the largest sum of each width, log of a channel's largest power, and −log of the least."""
-        white, found = _whitened((record - self._centre).astype(np.float32, copy=False), self._recursion), []
+        white, found = _whitened(_scaled(record, self._centre, self._unit), self._recursion), []
         for index, weights in enumerate(self._weights):
             scaled = white * weights
             if not index:
@@ -113,6 +120,13 @@ def outside(bounds: Array, record: Array) -> Array:
     if len(bounds) == 1 and bounds[0, 0] <= record.min() and record.max() <= bounds[0, 1]:
         return np.zeros(len(record), bool)
     return ((record.min(2) < bounds[:, 0]) | (record.max(2) > bounds[:, 1])).any(1)
+
+
+def _scaled(record: Array, centre: Array, unit: Array) -> Array:
+    """An overload mark is held to a size whose square is still finite."""
+    values = record - centre
+    reach = 1e9 * unit.max()
+    return np.divide(np.clip(values, -reach, reach, out=values), unit, out=values).astype(np.float32, copy=False)
 
 
 def _some(values: Array) -> Array:

@@ -16,7 +16,7 @@ from postselect.analysis.checks.excerpt import Excerpt
 from postselect.analysis.core.blocks import LEAST_SHOTS
 from postselect.analysis.core.check import FALSE_ALARM, Check
 from postselect.analysis.core.data import Data, Shots
-from postselect.analysis.core.estimates import drift_factor, mean_of
+from postselect.analysis.core.estimates import drift_factor, mean_of, stratified
 from postselect.analysis.estimators.residuals import Residuals
 from postselect.records.chunks import spread_shots
 from postselect.records.schema import steps_of
@@ -25,6 +25,8 @@ NAME = "stationarity"
 _BLOCKS, _MOST_SHOTS, _MOST_CHANNELS = 40, 60_000, 4
 #: A change by less than this share of the scatter between shots moves no variance by a thousandth.
 _LEAST_CHANGE = 0.06
+#: A gain that jitters by this share adds 1 % to a conditional variance that is a tenth of the whole.
+_LEAST_JITTER = 0.033
 _OFFSET, _NOISE, _DYNAMICS = (
     "The record's offset drifts",
     "The record's noise level drifts",
@@ -67,6 +69,8 @@ def stationarity(data: Data, excerpt: Excerpt | None, settings: list[Residuals],
     strength = max((one.strength for one in changes), default=0.0)
     if failed:
         found.append(Check(NAME, False, _message(data, failed), strength, limit))
+    elif excerpt is not None:
+        found += _jitter(excerpt)
     for one in settings:
         if one.blocks.whole_shots and (factor := drift_factor(one.variance.rows)) > 1:
             message = (
@@ -105,6 +109,25 @@ def _of_residuals(settings: list[Residuals]) -> Iterator[_Series]:
         for what, values in numbers + [(_OUTCOME, outcome)] * (not one.data.sampling.inputs):
             columns = values.T if values.shape[1] <= 2 else [(values / (values.std(0) + 1e-300)).mean(1)]
             yield from (_Series(what, one.shots[own], column) for column in columns)
+
+
+def _jitter(excerpt: Excerpt) -> Iterator[Check]:
+    """A gain that differs at random between shots makes the noise of a shot's two halves go together."""
+    for channel in excerpt.centred.swapaxes(0, 1)[: min(len(excerpt.channels), _MOST_CHANNELS)]:
+        steps = np.diff(channel[:: max(1, len(channel) // 5000)], 2)
+        # Second differences of white noise correlate by −2/3. Others hold signal, which differs between shots anyway.
+        if steps.shape[1] < 16 or np.vdot(steps[:, 1:], steps[:, :-1]) >= -0.6 * np.vdot(steps, steps):
+            continue
+        level = excerpt.data.level[excerpt.shots[:: max(1, len(channel) // 5000)]]
+        early, late = (stratified(np.abs(part).mean(1), level) for part in np.array_split(steps, 2, axis=1))
+        together = mean_of((early / early.mean() - 1) * (late / late.mean() - 1))
+        if together.value > max(5 * together.error, _LEAST_JITTER**2) and not getattr(excerpt.data, "discrete", False):
+            message = (
+                f"The record's gain or noise differs from shot to shot, by about {together.value**0.5:.0%}, which "
+                "raises the conditional variance. If the shots take turns between settings, name those with --label."
+            )
+            yield Check(NAME, False, message, together.value / together.error, 5)
+            return
 
 
 def _scores(values: Array, cell: Array) -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.analysis.checks import glitches, leakage
-from postselect.analysis.checks.digitizer import digitizer_checks, flagged_clipping
+from postselect.analysis.checks.digitizer import clipped_outcomes, digitizer_checks, flagged_clipping
 from postselect.analysis.checks.excerpt import Excerpt
-from postselect.analysis.checks.pairing import pairing
+from postselect.analysis.checks.pairing import pairing, repeats
 from postselect.analysis.checks.stationarity import stationarity
 from postselect.analysis.checks.timing import timing_checks
 from postselect.analysis.core.check import Check, caveat
@@ -49,7 +49,9 @@ def outcome_checks(
         yield Check(leakage.NAME, None, "The records are gone, so they cannot be searched for the readout.")
     else:
         yield leakage.leakage(excerpt)
+        yield from repeats(excerpt)
         yield from timing_checks(excerpt, settings[0], memory)
+    yield from clipped_outcomes(settings[0].data)
     yield (paired := pairing(settings))
     # Outcomes of other shots would look like glitches and like drift too, and the advice would mislead.
     trusted = [] if paired.passed is False else settings

@@ -132,14 +132,19 @@ def _differ(data: Shots, levels: Levels, records: Array, shared: Fit) -> bool:
     """Whether, within the labels, some plain functions of the record explain what the shared filter leaves."""
     sources = records[:, : min(4, data.sampling.sources)].swapaxes(0, 1)
     patterns = np.stack([one @ octave_basis(one[:2000], 12)[:, :12] for one in sources], 2).reshape(data.shots, -1)
-    squares, freedom = 0.0, 0
+    squares, freedom, tests = 0.0, 0, 0
     for rows in _cells(data.level * len(data.angles) + data.setting):
         for estimator, outcome in zip(shared.held_out[rows].T[:4], data.outcome[rows].T, strict=False):
             powers = (estimator - estimator.mean())[:, None] ** np.arange(4)
             span = np.linalg.qr(np.hstack([powers[:, :2], patterns[rows], powers[:, 2:]])[:, : 1 + len(rows) // 4])[0]
             if (left := outcome - estimator).std() > 0 and span.shape[1] > 1:
-                squares, freedom = squares + np.sum((left @ span[:, 1:]) ** 2) / left.var(), freedom + span.shape[1] - 1
-    return bool(freedom and scipy.special.chdtrc(freedom, squares) < _CHANCE)
+                squares, freedom = (
+                    squares + np.sum((left @ span[:, 1:]) ** 2) / left.var(ddof=1),
+                    freedom + span.shape[1] - 1,
+                )
+                tests += 1
+    # A label's own filter would have about four more parameters, whose noise must be paid for.
+    return bool(squares - freedom > 4 * tests > 0 and scipy.special.chdtrc(freedom, squares) < _CHANCE)
 
 
 def _cells(key: Array) -> Sequence[Array]:

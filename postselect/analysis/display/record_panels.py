@@ -39,6 +39,7 @@ def draw_spectrum(run: xr.Dataset, axes: "Axes") -> None:
     spectrum = Periodogram.of(traces - traces.mean(), max(min(traces.shape[1], 512), traces.size // 16))
     frequency, power = _thin(spectrum.frequency[1:], spectrum.power[1:])
     axes.loglog(frequency / sampling.dt, 2 * sampling.dt * power, color=style.BLUE, linewidth=0.9, label="measured")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     units = style.frequency_units(sampling.time_units)
     density = f"{style.record_units(run.record)}² / Hz" if units == "Hz" else "detector units"
     axes.set(xlabel=style.label("frequency", units), ylabel=style.label("power spectral density", density))
