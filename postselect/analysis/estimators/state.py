@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ from postselect.analysis.estimators.residuals import Residuals, Sample
 from postselect.errors import InputError
 from postselect.models.symplectic import mode_entropy, nearest_pure, on_one_site, pure_part, symplectic_values
 
-#: They give an error to 1/√200, or 7 %, since each has a mirror image.
-_DRAWS = 200
+#: Each draw has a mirror image, so n of them give an error to 1/√n: 2 % here, and 7 % on a lattice of more than
+#: `_FEW_SITES`, where a draw costs too much for more.
+_DRAWS, _DRAWS_IF_LARGE, _FEW_SITES = 2000, 200, 16
 #: Up to this many sites, the purity of a lattice that is not uniform comes from its whole covariance.
 _MOST_SITES = 64
 
@@ -47,6 +48,7 @@ class GaussianState:
         self._pure = pure
         self._settings, self._angles = settings, settings[0].data.angles
         self._geometry = settings[0].data.sampling.geometry
+        self._resampled = partial(_resampled, _DRAWS if self._geometry.sites <= _FEW_SITES else _DRAWS_IF_LARGE)
         self._cache: dict[bytes, Array] = {}
 
     def __repr__(self) -> str:
@@ -88,7 +90,7 @@ class GaussianState:
     @cached_property
     def _spectra(self) -> Array:
         """Draws of the conditional variances, shaped (draw, momentum, setting)."""
-        return np.stack([_resampled(spectrum_of(one), one.setting) for one in self._settings], axis=-1)
+        return np.stack([self._resampled(spectrum_of(one), one.setting) for one in self._settings], axis=-1)
 
     def _purified(self, sites: Array) -> Array:
         """Draws of these sites' covariance, in the pure state that is nearest to the whole measured one."""
@@ -105,7 +107,7 @@ class GaussianState:
         """Draws of a site's 2 by 2 covariance, averaged over the sites."""
         if np.ptp(self._angles, axis=1).max() > 1e-6:
             return self._draws(np.zeros(1, int))
-        variances = [_resampled(one.variance, one.setting) for one in self._settings]
+        variances = [self._resampled(one.variance, one.setting) for one in self._settings]
         return (np.linalg.pinv(on_one_site(self._angles[:, 0])) @ variances).T[:, [[0, 1], [1, 2]]]
 
     @property
@@ -172,7 +174,7 @@ class GaussianState:
     def _draws(self, sites: Array) -> Array:
         """Covariance matrices of the sites' x and p: the estimate, and then draws from its errors."""
         if (key := sites.astype(int).tobytes()) not in self._cache:
-            measured = np.stack([_resampled(covariance_of(one, sites), one.setting) for one in self._settings], axis=-1)
+            measured = np.stack([self._resampled(covariance_of(one, sites), one.setting) for one in self._settings], -1)
             turn = np.stack([np.cos(self._angles[:, sites]), np.sin(self._angles[:, sites])])
             design = np.einsum("asi,bsj->ijsab", turn, turn).reshape(len(sites), len(sites), -1, 4)
             # The least-norm solution shares what the settings cannot tell apart equally between ⟨xᵢpⱼ⟩ and ⟨pᵢxⱼ⟩.
@@ -186,15 +188,15 @@ def _as_matrices(blocks: Array) -> Array:
     return blocks.transpose(0, 3, 1, 4, 2).reshape(len(blocks), 2 * blocks.shape[1], -1)
 
 
-def _resampled(sample: Sample, seed: int) -> Array:
-    """The estimate and then `_DRAWS` others, each with the rows' deviations mixed by random normal weights."""
+def _resampled(draws: int, sample: Sample, seed: int) -> Array:
+    """The estimate and then `draws` others, each with the rows' deviations mixed by random normal weights."""
     rows = sample.rows
-    if len(rows) > 400:  # The scatter of 400 means is known to 4 %, which is better than the draws can show.
+    if len(rows) > 400:  # The scatter of 400 means is known to 4 %, which is enough for an error.
         rows = np.array([part.mean(0) for part in np.array_split(rows, 400)])
-    weights = np.random.default_rng(seed).standard_normal((_DRAWS // 2, len(rows) + 1))
+    weights = np.random.default_rng(seed).standard_normal((draws // 2, len(rows) + 1))
     changes = np.tensordot(weights[:, 1:], rows - rows.mean(0), 1) / math.sqrt(len(rows) * (len(rows) - 1))
     changes += np.multiply.outer(weights[:, 0], np.broadcast_to(sample.systematic, rows.shape[1:]))
-    shared = np.random.default_rng([0, 1]).standard_normal((2, _DRAWS // 2))
+    shared = np.random.default_rng([0, 1]).standard_normal((2, draws // 2))
     for normal, error in zip(shared, sample.calibration, strict=True):
         changes += np.multiply.outer(normal, np.broadcast_to(error, rows.shape[1:]))
     return sample.value + np.concatenate([np.zeros_like(changes[:1]), changes, -changes])
@@ -209,7 +211,8 @@ def _from_zero(values: Array) -> Estimate:
     """For a quantity that stays 0 up to a threshold and then rises steeply.
 
     An estimate near that threshold has draws that barely move, although the truth may lie well above. The error is
-    therefore at least the rise to the draws' 99th percentile, over the 2.33 errors that this is for a normal variate.
+    therefore at least the rise from the draws' mean to their 99th percentile, over the 2.33 errors that this is for a
+    normal variate. The shift of that mean from the estimate is the noise's bias, which `_spread` counts already.
     """
     usual = _spread(values)
-    return Estimate(usual.value, max(usual.error, float(np.quantile(values[1:], 0.99) - values[0]) / 2.33))
+    return Estimate(usual.value, max(usual.error, float(np.quantile(values[1:], 0.99) - values[1:].mean()) / 2.33))
