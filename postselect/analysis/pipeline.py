@@ -138,8 +138,16 @@ def _present(
     if isinstance(design, Design):
         return Result(basis, design, wishes.block, wishes.pure)
     data, parts = basis.data, {}
-    if data.levels is not None:
-        for index, label in enumerate(data.levels.values.tolist()):
-            own = select_shots(data.run, np.flatnonzero(data.level == index)).drop_vars("label")
-            parts[label] = run_analysis(own, request, replace(wishes, keep_glitches=True))
+    if (levels := data.levels) is not None and len(levels) > 1:
+        short = []
+        for index, label in enumerate(levels.values.tolist()):
+            own = select_shots(data.run, np.flatnonzero(data.level == index))
+            if Traces.enough_in(own):
+                own = own.drop_vars("label") if levels.smooth else own
+                parts[label] = run_analysis(own, request, replace(wishes, keep_glitches=True))
+            else:
+                short.append(repr(label))
+        if short:
+            message = f"The labels {', '.join(short)} have too few samples to be reported alone. Record more of them."
+            basis.checks.append(Check("labels", False, message, false_alarm_rate=0.0))
     return TraceResult(basis, design, request, wishes.gain, parts)

@@ -188,3 +188,35 @@ def test_labels_are_read_from_each_kind_of_file(tmp_path):
     assert ps.read(tmp_path / "a.npz", label=tmp_path / "powers.txt").label.values.tolist() == [
         k % 3 for k in range(40)
     ]
+
+
+def ringing(rng, shots, samples):
+    kicks = rng.normal(size=(shots, samples + 500))
+    mode = scipy.signal.lfilter([0.1], [1, -2 * 0.98 * np.cos(0.3), 0.98**2], kicks)[:, 500:]
+    return mode + rng.normal(size=mode.shape)
+
+
+@pytest.mark.parametrize(("labels", "samples"), [(["a", "b"], 20_000), ([1, 2, 2, 3], 10_000), ([0, 1] * 20, 1000)])
+def test_labels_of_traces_take_off_their_offsets_and_none_of_the_noise(rng, labels, samples):
+    record, rank = ringing(rng, len(labels), samples), np.unique(labels, return_inverse=True)[1]
+    plain = ps.analyze(ps.make_run(record, dt=1e-3)).modes[0].conditional_variance
+    result = ps.analyze(ps.make_run(record + 5 * rank[:, None], dt=1e-3, label=labels))
+    # The noise is the same in both, so they agree far better than either is known.
+    assert abs(result.modes[0].conditional_variance.value - plain.value) < plain.error
+    assert len(result.to_dict()["labels"]) == len(set(labels))
+
+
+def test_the_ring_down_of_each_preparation_is_no_noise_of_its_traces(rng):
+    record, labels, steps = ringing(rng, 200, 300), np.arange(200) % 2, np.arange(300)
+    ring_down = 30 * (1 - 2 * labels[:, None]) * 0.98**steps * np.cos(0.3 * steps)
+    plain = ps.analyze(ps.make_run(record, dt=1e-3)).modes[0].conditional_variance
+    found = ps.analyze(ps.make_run(record + ring_down, dt=1e-3, label=labels)).to_dict()
+    for part in [found, *found["labels"]]:
+        variance = part["modes"][0]["conditional_variance"]
+        assert abs(variance["value"] - plain.value) < 3 * variance["error"]
+
+
+def test_a_label_with_too_short_a_trace_is_named(rng):
+    result = ps.analyze(ps.make_run(ringing(rng, 101, 100), dt=1e-3, label=["a"] * 100 + ["b"]))
+    assert "labels" in failed(result)
+    assert any("'b'" in one for one in result.warnings)

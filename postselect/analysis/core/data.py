@@ -13,7 +13,7 @@ import xarray as xr
 from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.analysis.core.blocks import LEAST_SHOTS, LEAST_SITES
-from postselect.analysis.core.labels import Levels
+from postselect.analysis.core.labels import LEAST_FOR_A_LEVEL, Levels
 from postselect.errors import InputError
 from postselect.records import schema
 from postselect.records.chunks import channel_count, first_records
@@ -169,7 +169,7 @@ class Traces(Data):
                 "The data state no sample interval, which frequencies need. Give it with --dt SECONDS, or name "
                 "the outcomes with --outcome NAME."
             )
-        if shots * length < _LEAST_SAMPLES or length < LEAST_LENGTH:
+        if not cls.enough_in(run):
             raise InputError(
                 f"Too few samples: a record with no outcomes needs {_LEAST_SAMPLES} in all and {LEAST_LENGTH} a "
                 f"shot, and has {shots} shot(s) of {length}."
@@ -177,13 +177,29 @@ class Traces(Data):
         require_memory(200 * shots * channel_count(run) * length, "Analysing this trace", "Select a part of it.")
         return cls(run, Sampling.of(run))
 
+    @staticmethod
+    def enough_in(run: xr.Dataset) -> bool:
+        shots, _, length = schema.shape_of(run)
+        return shots * length >= _LEAST_SAMPLES and length >= LEAST_LENGTH
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        return Levels.of_traces(labels_of(self.run)) if "label" in self.run else None
+
     @cached_property
     def values(self) -> Array:
-        """(shot, source, time). With labels, each label's mean record is taken off."""
-        values = first_records(self.run, 0, least=self.shots)
-        if self.levels is not None:
-            return self.levels.centred(self.places, values) + values.mean((0, 2), keepdims=True)
-        return values
+        """(shot, source, time). A label loses its mean record if it has shots enough to know it, or else its offset."""
+        values, levels = first_records(self.run, 0, least=self.shots), self.levels
+        if levels is None:
+            return values
+        counts = np.full(self.shots, self.shots / len(levels)) if levels.smooth else np.bincount(self.level)[self.level]
+        many = counts >= LEAST_FOR_A_LEVEL
+        offsets = values.mean(2, keepdims=True)
+        centred = values - offsets + levels.centred(self.places, offsets)
+        # The mean of n records takes 1/n of their noise with it, which the factor restores.
+        restoring = np.sqrt(counts[many] / (counts[many] - 1))[:, None, None]
+        centred[many] = levels.centred(self.places, values)[many] * restoring
+        return centred + values.mean((0, 2), keepdims=True)
 
     @property
     def halves(self) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from postselect._typing import Array
 from postselect.errors import InputError
 
 #: With fewer shots of one final angle, the error of a label's own mean would add over 5 % to their variance.
-_LEAST_FOR_A_LEVEL = 20
+LEAST_FOR_A_LEVEL = 20
 #: A label that varies freely gets a level for each so many shots of one final angle, up to a limit.
 _SHOTS_BETWEEN_LEVELS, _MOST_LEVELS = 200, 32
 
@@ -25,10 +25,10 @@ class Levels:
     @classmethod
     def of(cls, labels: Array, settings: int) -> Self:
         values, counts = np.unique(labels, return_counts=True)
-        filled = counts >= _LEAST_FOR_A_LEVEL * settings
+        filled = counts >= LEAST_FOR_A_LEVEL * settings
         if labels.dtype.kind == "U" and counts[filled].sum() < len(labels) / 2:
             raise InputError(
-                f"Too few shots: a label that is text needs {_LEAST_FOR_A_LEVEL} for each value and final angle, and "
+                f"Too few shots: a label that is text needs {LEAST_FOR_A_LEVEL} for each value and final angle, and "
                 f"there are {len(values)} values in {len(labels)} shots. A label that is a number needs no repeats."
             )
         if labels.dtype.kind == "U" or filled.all():
@@ -36,6 +36,12 @@ class Levels:
         count = int(np.clip(len(labels) / settings / _SHOTS_BETWEEN_LEVELS, 1, _MOST_LEVELS))
         chosen = np.union1d(np.quantile(labels, np.linspace(0, 1, count + 1), method="nearest"), values[filled])
         return cls(chosen, len(chosen) < len(values))
+
+    @classmethod
+    def of_traces(cls, labels: Array) -> Self:
+        """A single long trace can be analysed alone, so each value is a level however rare it is."""
+        values = np.unique(labels)
+        return cls(values) if len(values) <= _MOST_LEVELS else cls.of(labels, 1)
 
     def __len__(self) -> int:
         return len(self.values)
