@@ -73,6 +73,13 @@ def test_a_leak_is_found_and_the_advice_removes_it(shots, fault, size, most, rng
     assert mended.conditional_variance.value > honest.value - honest.error
 
 
+def test_the_transient_of_a_slow_oscillator_in_short_shots_is_no_leak():
+    scene = scenes.oscillator(0.5, dt=0.05, samples=50)
+    for seed in range(25):
+        record, state = scene.draw(1500, np.random.default_rng(seed))
+        assert "leakage" not in failures(analyze(record, state[:, 0])), seed
+
+
 def test_a_leak_is_found_in_any_channel_and_where_the_record_tells_little_else(rng):
     record, state = scenes.witnessed().draw(3000, rng)
     record[:, 1, -2:] += 4 * state[:, :1]

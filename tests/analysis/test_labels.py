@@ -220,3 +220,15 @@ def test_a_label_with_too_short_a_trace_is_named(rng):
     result = ps.analyze(ps.make_run(ringing(rng, 101, 100), dt=1e-3, label=["a"] * 100 + ["b"]))
     assert "labels" in failed(result)
     assert any("'b'" in one for one in result.warnings)
+
+
+@pytest.mark.parametrize("summary", [np.sum, np.mean])
+def test_a_spreadsheets_last_row_of_totals_is_no_shot(tmp_path, rng, summary):
+    values = rng.normal(size=(24, 13)).round(4)
+    rows = [["prep", *(f"s{k}" for k in range(12)), "outcome"], *(["up", *row] for row in values)]
+    rows.append(["Total", *summary(values, axis=0).round(4)])
+    (tmp_path / "a.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    read = ps.read(tmp_path / "a.csv", label="prep", dt=1)
+    assert read.label.values.tolist() == ["up"] * 24
+    assert read.record.values[:, 0] == pytest.approx(values[:, :12])
+    assert "line 26" in str(read.attrs)

@@ -35,6 +35,9 @@ _LENGTHS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 30)
 #: That number holds in full where the filter's mean lag is the third share of the shot, and falls as the lag's square.
 #: They are as low as leaves the short shots of `benchmarks/checks.py kinds` without false alarms.
 _LEAST_SIGNAL, _OVER_A_SHOT, _UNSETTLED = 0.03, 2.0, 0.17
+#: Chance acts on top of a true transient, so errors count from this share of what is allowed for one. Counted from 0,
+#: short shots of a slow oscillator fail in up to 15 % of runs; a larger share misses more of the weak leaks.
+_TRUE_TRANSIENT = 2 / 3
 #: The least rise in the noise's variance that counts.
 _LEAST_RISE = 0.05
 #: Once a leak is found, the samples before it are cut away too while they deviate by this many errors.
@@ -182,8 +185,10 @@ def _follows(
     size = np.minimum(np.abs(together), np.abs(together + fading * (mean(predicted, estimate) @ window)))
     transient = np.minimum(_OVER_A_SHOT * min(1, lag * share / _UNSETTLED) ** 2 * share * np.array(lengths), 0.5)
     least = _LEAST_SIGNAL + 2 * ripple + transient * (1 if may_fade else 0.5)
-    matters = size - 2 * swing > least * np.sqrt(signal * (mean(estimate, estimate) @ window))
-    pulls = np.min(size / error * matters, axis=0) * (together[0] * together[1] > 0)
+    scale = np.sqrt(signal * (mean(estimate, estimate) @ window))
+    matters = size - 2 * swing > least * scale
+    beyond = np.maximum(size - may_fade * _TRUE_TRANSIENT * transient * scale, 0)
+    pulls = np.min(beyond / error * matters, axis=0) * (together[0] * together[1] > 0)
     return float(pulls.max()), lengths[np.argmax(pulls)]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from postselect._resources import require_memory
+from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.readers import units
 from postselect.records.readers.cells import Grid, decoded, number_in
@@ -84,18 +85,29 @@ def _add_shots(contents: Contents, table: Table, options: ReadOptions) -> None:
     contents.notes += table.check()
     contents.settings = _settings(table.grid, table)
     apart, grid = _names(options.outcome or "outcome", "angle", *options.labels), table.grid
+    values = table.values
+    if len(values) > 3 and _ends_in_a_summary(values):
+        values = values[:-1]
+        place = grid.place(table.start + len(values), 0)
+        contents.notes.append(f"The row at {place} is the sum or mean of those above, and was left out.")
     for column in sorted(set(range(grid.numeric.shape[1])) - set(table.columns.tolist())):
-        cells = [grid.cell(row, column) for row in range(table.start - 1, table.stop)]
+        cells = [grid.cell(row, column) for row in range(table.start - 1, table.start + len(values))]
         if cells[0].casefold() in apart:
             contents.texts[cells[0]] = Signal.of(cells[1:])
     samples = []
     for index, (name, _) in enumerate(table.labels):
         if name.casefold() in apart:
-            contents.add(name, Signal.of(table.values[:, index]))
+            contents.add(name, Signal.of(values[:, index]))
         elif index or not table.counts(0):
             samples.append(index)
-    contents.add(
-        "record", Signal.of(table.values[:, samples], units=table.labels[samples[0]][1], axes=("shot", "time"))
+    contents.add("record", Signal.of(values[:, samples], units=table.labels[samples[0]][1], axes=("shot", "time")))
+
+
+def _ends_in_a_summary(values: Array) -> bool:
+    """Whether the last row is a spreadsheet's total or mean, to within rounding. Noise would not agree so closely."""
+    above, spread = values[:-1], values[:-1].std(0)
+    return bool(np.mean(spread > 0) > 0.5) and any(
+        np.all(np.abs(values[-1] - one) <= 0.01 * spread + 1e-9 * np.abs(one)) for one in (above.sum(0), above.mean(0))
     )
 
 
