@@ -80,6 +80,15 @@ def test_the_transient_of_a_slow_oscillator_in_short_shots_is_no_leak():
         assert "leakage" not in failures(analyze(record, state[:, 0])), seed
 
 
+@pytest.mark.parametrize("seed", [18, 21])
+def test_a_purity_that_few_shots_leave_uncertain_breaks_no_bound(seed):
+    record, state = scenes.ring(periodic=False).draw(500, np.random.default_rng([500, seed]))
+    outcome, angle = scenes.measured_in_turn(state)
+    result = ps.analyze(ps.make_run(record, outcome, dt=0.1, angle=angle), method="wiener")
+    assert result.state.purity.value > 1.5
+    assert not failures(result)
+
+
 def test_a_leak_is_found_in_any_channel_and_where_the_record_tells_little_else(rng):
     record, state = scenes.witnessed().draw(3000, rng)
     record[:, 1, -2:] += 4 * state[:, :1]

@@ -34,7 +34,8 @@ def state_checks(
     symplectic: list[Estimate], purity: Estimate | None, block: tuple[int, Estimate] | None, pure: bool
 ) -> list[Check]:
     """`symplectic` are eigenvalues of parts of the state, and `block` is the size and the entropy of one."""
-    whole = [] if purity is None else [Estimate(0.5 / purity.value, 0.5 * purity.error / purity.value**2)]
+    # The purity's error is a share of it. It is taken at the bound, or an eigenvalue low by chance would look precise.
+    whole = [] if purity is None else [Estimate(0.5 / purity.value, 0.5 * purity.error / purity.value)]
     lowest = min(symplectic + whole, key=lambda one: one.value + _ERRORS * one.error)
     if (pull := (0.5 - lowest.value) / (lowest.error + 1e-300)) > _ERRORS:
         message = (
