@@ -8,12 +8,14 @@ from .analysis.core.estimates import Score as Score
 from .analysis.estimators.binning import Binning as Binning
 from .analysis.estimators.correlations import correlators as correlators
 from .analysis.estimators.pair_binning import PairBinning as PairBinning
+from .analysis.estimators.scale import Scale as Scale
 from .analysis.estimators.selection import Selection as Selection
 from .analysis.estimators.state import GaussianState as GaussianState
 from .analysis.filters.base import Filter as Filter
 from .analysis.filters.export import Export as Export
 from .analysis.filters.stored import load_filter as load_filter
 from .analysis.filters.stream import Stream as Stream
+from .analysis.inference.steering import Steering as Steering
 from .analysis.results.calibration import Calibration as Calibration
 from .analysis.results.shots import Result as Result
 from .analysis.results.sweep import Sweep as Sweep

@@ -18,6 +18,9 @@ from postselect.analysis.core.estimates import Estimate, Score
 from postselect.analysis.core.passes import Scheduler, passes_on
 from postselect.analysis.design.comparison import cost_of, rank
 from postselect.analysis.design.plan import Request, checked_options, fits_of
+from postselect.analysis.estimators.scale import Scale
+from postselect.analysis.inference.steering import Steering
+from postselect.analysis.results.trace_model import UNSTEERED, Advice
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.stored import load_filter
 from postselect.analysis.pipeline import Wishes, prepare, run_analysis
@@ -44,11 +47,13 @@ def analyze(
     scheduler: Scheduler = None,
     pure: bool = False,
     keep_glitches: bool = False,
+    steering: Steering | None = None,
+    scale: Scale | None = None,
 ) -> Result | TraceResult:
     """Learn the filter from a run, and postselect.
 
-    A run with outcomes gives a `Result`. One without gives a `TraceResult`: its resonances, and how well its
-    next sample can be predicted. All channels, logged inputs and labels of the run are used. The result's `checks` say
+    A run with outcomes gives a `Result`. One without gives a `TraceResult`: its modes, tones and noise, and
+    the modes' trajectory. All channels, logged inputs and labels of the run are used. The result's `checks` say
     what to doubt, and its `assumptions` what cannot be tested.
 
     Args:
@@ -64,6 +69,8 @@ def analyze(
         scheduler: The address of a Dask scheduler, or a client, whose workers read and filter the records.
         pure: With `block`: take the whole state to be pure, which makes the entropy more precise if it is.
         keep_glitches: Keep the shots whose record holds a glitch, which are otherwise left out and counted.
+        steering: With no outcomes: advice for the fit, and the choices that a record cannot settle.
+        scale: With no outcomes: what gives physical units.
 
     >>> import postselect as ps
     >>> result = analyze(ps.simulate(ps.Oscillator(h0=1), shots=2000, seed=0).run)
@@ -74,9 +81,12 @@ def analyze(
         raise InputError(f"filter must be a Filter or the name of its file, got {type(filter).__name__}.")
     run, given = _checked(run), filter if filter is None or isinstance(filter, Filter) else load_filter(filter)
     request = Request.of(method, given, model, fit, regressor)
-    wishes = Wishes(
-        block, bool(pure), None if gain is None else Estimate(*with_error("gain", gain)), bool(keep_glitches)
-    )
+    for name, value, kind in (("steering", steering, Steering), ("scale", scale, Scale)):
+        if not isinstance(value, kind | None):
+            raise InputError(f"{name} must be a {kind.__name__}, got {type(value).__name__}.")
+    advice = Advice(steering or UNSTEERED, scale or Scale(), None if gain is None else Estimate(*with_error("gain", gain)))
+    advice.scale._check(advice.gain)
+    wishes = Wishes(block, bool(pure), advice, bool(keep_glitches))
     # The matrices are small, and BLAS threads would spend longer meeting than working.
     with threadpool_limits(1, user_api="blas"), passes_on(scheduler):
         return run_analysis(run, request, wishes)

@@ -3,7 +3,7 @@
 Shots and traces differ only in their target, and so in what `_design` and `_present` do for them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -13,8 +13,7 @@ from postselect._typing import Array
 from postselect.analysis.checks import glitches, suite
 from postselect.analysis.checks.excerpt import Excerpt
 from postselect.analysis.core.check import Check
-from postselect.analysis.core.data import Data, Shots, Traces, select_shots
-from postselect.analysis.core.estimates import Estimate
+from postselect.analysis.core.data import STATE, Data, Shots, Traces, select_shots
 from postselect.analysis.core.passes import map_chunks
 from postselect.analysis.design import predictor
 from postselect.analysis.design.comparison import cost_of, rank
@@ -24,6 +23,7 @@ from postselect.analysis.filters.base import Filter
 from postselect.analysis.results.base import Basis
 from postselect.analysis.results.findings import check_block
 from postselect.analysis.results.shots import Result
+from postselect.analysis.results.trace_model import UNSTEERED, Advice
 from postselect.analysis.results.traces import TraceResult
 from postselect.errors import InputError
 from postselect.records.schema import steps_of
@@ -36,7 +36,7 @@ class Wishes:
 
     block: int | None = None
     pure: bool = False
-    gain: Estimate | None = None
+    advice: Advice = field(default_factory=Advice)
     keep_glitches: bool = False
 
 
@@ -58,7 +58,7 @@ def run_analysis(run: xr.Dataset, request: Request, wishes: Wishes) -> Result | 
     data = first if len(rows) == whole.shots else whole if kept is None else part_of(whole, kept)
 
     excerpt = Excerpt.of(data) if "record" in data.run else None
-    checks = suite.record_checks(data, excerpt, screened=bool(screening.screens))
+    checks = suite.record_checks(data, excerpt, screened=bool(screening.screens) or isinstance(data, Traces))
     if screening.screens or "glitch" in whole.run:
         heaviness = max((one.heaviness for one in screening.screens.values()), default=0.0)
         checks.append(glitches.in_records(whole, flags, leave_out, heaviness))
@@ -74,8 +74,10 @@ def prepare(run: xr.Dataset, request: Request, wishes: Wishes) -> Shots | Traces
     if "outcome" not in run and wishes.block is None:
         if request.method not in ("auto", "wiener", "record"):
             raise InputError(f"The method {request.method} needs outcomes. Name their array with --outcome NAME.")
-        return Traces.of(run)
-    if wishes.gain is not None:
+        return replace(Traces.of(run), keep_glitches=wishes.keep_glitches)
+    if wishes.advice.steering is not UNSTEERED or wishes.advice.scale:
+        raise InputError("Steering and physical units apply to a record with no outcomes, and this one has outcomes.")
+    if wishes.advice.gain is not None:
         raise InputError("gain applies to a record with no outcomes. Outcomes carry their own scale.")
     data = Shots.of(run)
     check_block(wishes.block, data.angles, data.shots)
@@ -83,12 +85,15 @@ def prepare(run: xr.Dataset, request: Request, wishes: Wishes) -> Shots | Traces
 
 
 def part_of(data: Shots | Traces, shots: Array) -> Shots | Traces:
-    return data if len(shots) == data.shots else type(data).of(select_shots(data.run, shots))
+    if len(shots) == data.shots:
+        return data
+    part = type(data).of(select_shots(data.run, shots))
+    return replace(part, keep_glitches=data.keep_glitches) if isinstance(part, Traces) and isinstance(data, Traces) else part
 
 
 def _design(data: Shots | Traces, request: Request, whole: Data) -> Design | predictor.Prediction:
     if isinstance(data, Traces):
-        return predictor.fit(data, request.given)
+        return predictor.fit(data, None if request.given and request.given.target == STATE else request.given)
     fits, reason = fits_of(data, request, outcomes=whole.shots * data.outcome.shape[1])
     return Design(fits, rank({one.filter.method: cost_of(data, one) for one in fits}), reason)
 
@@ -150,4 +155,4 @@ def _present(
         if short:
             message = f"The labels {', '.join(short)} have too few samples to be reported alone. Record more of them."
             basis.checks.append(Check("labels", False, message, false_alarm_rate=0.0))
-    return TraceResult(basis, design, request, wishes.gain, parts)
+    return TraceResult(basis, design, request, wishes.advice, parts)

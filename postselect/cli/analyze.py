@@ -8,7 +8,7 @@ import click
 
 import postselect as ps
 from postselect._text import printable
-from postselect.cli import options, output
+from postselect.cli import options, output, traces
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,6 +20,7 @@ _analysing = options.together(
     options.model,
     options.fit,
     options.keep_glitches,
+    traces.options,
     options.scheduler,
     options.exporting,
     options.report,
@@ -32,19 +33,13 @@ _analysing = options.together(
 @options.reading
 @click.option("--filter", "saved", type=options.FILE, metavar="FILTER.nc", help="Use this filter.")
 @options.block
-@click.option(
-    "--gain",
-    type=options.number_with_error,
-    metavar="G[,ERROR]",
-    help="With no outcomes: the signal for x = 1, which gives quantum units.",
-)
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
 @_analysing
 def analyze(**choices: Any) -> int:
     """Learn the filter from FILE, and postselect.
 
     FILE is a stored run, an oscilloscope's file, an array, a table of text, or a folder of those. Several files give
-    their shots in turn. With no outcomes, the command finds the resonances and predicts the record.
+    their shots in turn. With no outcomes, the command fits the modes, tones and noise of the record.
     """
     return _analyze("result", **choices)
 
@@ -92,9 +87,10 @@ def _analyze(
     model: dict[str, Any],
     saved: Path | None = None,
     strict: bool = False,
+    target: str | None = None,
     **choices: Any,
 ) -> int:
-    output.check_outputs([path, report, export], [*_inputs(choices), saved], overwrite=overwrite)
+    output.check_outputs([path, report, export], [*_inputs(choices), saved, choices["start"]], overwrite=overwrite)
     if export is not None:
         from postselect.analysis.filters.export import check_bits, check_ending
 
@@ -102,12 +98,17 @@ def _analyze(
         bits = check_bits(16 if bits is None else bits)
     elif bits is not None:
         raise ps.InputError("--bits applies only with --export.")
-    analysing = {key: choices.pop(key) for key in _ANALYSING if key in choices}
+    analysing = {key: choices.pop(key) for key in _ANALYSING if key in choices} | traces.advice_from(choices)
     run = _read(**choices)
     result = ps.analyze(run, filter=saved, model=_model(run, model) if model else None, **analysing)
-    exported = None if bits is None else result.export(bits=bits)
+    state = target == "state"
+    if target is not None and not isinstance(result, ps.TraceResult):
+        raise ps.InputError("--target applies to a record with no outcomes.")
+    which: dict[str, Any] = {"target": "state"} if state else {}
+    exported = None if bits is None else result.export(bits=bits, **which)
     if path is not None:
-        (result.filter if stored == "filter" else result).save(path, overwrite=overwrite)
+        kept = result.state_filter if state and isinstance(result, ps.TraceResult) else result.filter
+        (kept if stored == "filter" else result).save(path, overwrite=overwrite)
     if report is not None:
         result.report(report, overwrite=overwrite)
     extra: dict[str, Any] = {}

@@ -58,17 +58,17 @@ def chunk_rows(run: xr.Dataset, shots: int | None = None) -> list[slice]:
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
 
-def load_chunk(signals: Sequence[xr.Variable], first_shot: int) -> Array:
-    parts = [_loaded(name, one, first_shot) for name, one in zip(("record", "input"), signals, strict=False)]
+def load_chunk(signals: Sequence[xr.Variable], first_shot: int, first_sample: int = 0) -> Array:
+    parts = [_loaded(name, one, first_shot, first_sample) for name, one in zip(("record", "input"), signals, strict=False)]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
-def _loaded(name: str, records: xr.Variable, first_shot: int) -> Array:
+def _loaded(name: str, records: xr.Variable, first_shot: int, first_sample: int) -> Array:
     # The caller is already one of several threads or workers.
     chunk = (records if records.chunks is None else records.compute(scheduler="synchronous")).values
     chunk = chunk.astype(np.result_type(chunk.dtype, np.float32), copy=False)
     if not np.isfinite(np.vdot(chunk, chunk)):  # Far quicker than looking at each sample.
-        require_finite(name, chunk, first_shot=first_shot)
+        require_finite(name, chunk, first_shot=first_shot, first_sample=first_sample)
     return chunk
 
 

@@ -1,8 +1,10 @@
 """Cleaning a run's records. No step reads or changes an outcome."""
 
+import json
 import math
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -45,7 +47,7 @@ def clean(
         phase: Keep only the quadrature with this phase in degrees at time 0, or the strongest for "principal".
         decimate: Average this many samples into one.
         shot_noise: A trace of the detector with no signal. It gets the same steps, and the record is then divided by
-            its level, so that the noise is the paper's dW/dt.
+            its level, so that the noise is the paper's dW/dt. Its spectrum is kept as the detector's response.
 
     >>> run = schema.make_run(np.arange(8.0), dt=1)
     >>> clean(run, detrend="offset", decimate=2).record.values.ravel()
@@ -217,4 +219,21 @@ def _normalised(run: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
         raise InputError("The shot-noise trace is constant.")
     scaled = schema.with_record(run, _floats(run) / levels[:, None])
     scaled.record.attrs["units"] = f"1/√{schema.time_units(run)}"
+    scaled.attrs["shot_noise_spectrum"] = json.dumps(_response(noise / levels[:, None] * math.sqrt(dt), dt))
     return schema.with_step(scaled, "shot noise", level=levels.tolist(), relative_error=math.sqrt(variance) / 2)
+
+
+def _response(noise: Array, dt: float) -> dict[str, Any]:
+    """The spectrum of all channels together, which is 1 at their level, in groups of frequencies. Tones are left out."""
+    noise = (noise - noise.mean(2, keepdims=True)).reshape(-1, noise.shape[2])
+    spectrum = Periodogram.of(noise, max(min(noise.shape[1], 256), min(noise.shape[1], noise.size // 16, 2**16)), tapered=0.5)
+    frequency, power = spectrum.frequency[2:-1], spectrum.power[2:-1]
+    usual = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(power, 15, "edge"), 31), axis=1)
+    kept = power < usual * (1.2 + 8 / math.sqrt(spectrum.segments))
+    group = np.unique(np.floor(20 * np.log(frequency[kept]) + 400 * frequency[kept]), return_inverse=True)[1]
+    counts = np.bincount(group)
+    # A taper ties neighbouring frequencies to each other.
+    variates = counts * spectrum.segments / (spectrum.length * np.sum(spectrum.taper**4))
+    columns = np.bincount(group, frequency[kept]) / counts / dt, np.bincount(group, power[kept]) / counts, variates
+    named = zip(("frequency", "density", "variates"), columns, strict=True)
+    return {"dt": dt} | {name: [float(f"{one:.6g}") for one in values] for name, values in named}

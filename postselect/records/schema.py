@@ -215,7 +215,7 @@ def check_version(stored: xr.Dataset) -> None:
 
 
 def require_finite(
-    name: str, values: Array, *, dims: tuple[str, ...] = ("shot", "site", "time"), first_shot: int = 0, remedy: str = ""
+    name: str, values: Array, *, dims: tuple[str, ...] = ("shot", "site", "time"), first_shot: int = 0, first_sample: int = 0, remedy: str = ""
 ) -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     if values.dtype.kind != "f" or np.isfinite(values).all():
@@ -223,7 +223,7 @@ def require_finite(
     index = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
     what = "NaN" if np.isnan(values[index]) else "an infinite value"
     place = ", ".join(
-        f"{'sample' if dim == 'time' else dim} {i + first_shot * (dim == 'shot')}"
+        f"{'sample' if dim == 'time' else dim} {i + first_shot * (dim == 'shot') + first_sample * (dim == 'time')}"
         for dim, i in zip(dims, index, strict=False)
     )
     raise InputError(f"{name} holds {what} at {place} (counting from 0).{remedy}")

@@ -26,7 +26,7 @@ class Excerpt:
 
     @classmethod
     def of(cls, data: Data) -> Self:
-        sampling, samples = data.sampling, data.samples
+        sampling, samples = data.sampling, min(data.samples, _MOST_KEPT)
         inputs = sampling.channels + np.arange(min(sampling.inputs, _MOST_INPUTS))
         kept = _MOST_KEPT // ((min(sampling.channels, _LEAST_CHANNELS) + len(inputs)) * samples)
         read = _MOST_READ // (sampling.sources * samples)
@@ -34,8 +34,9 @@ class Excerpt:
         count = int(np.clip(_MOST_KEPT // (len(shots) * samples), _LEAST_CHANNELS, None))
         channels = np.unique(np.linspace(0, sampling.channels - 1, min(count, sampling.channels)).astype(int))
         sources = np.append(channels, inputs)
+        run = data.run if samples == data.samples else data.run.isel(time=slice(samples))
         return cls(
-            data, shots, channels, some_records(data.run, shots, None if len(sources) == sampling.sources else sources)
+            data, shots, channels, some_records(run, shots, None if len(sources) == sampling.sources else sources)
         )
 
     @property

@@ -15,7 +15,7 @@ from postselect._typing import Array
 from postselect.analysis.checks.excerpt import Excerpt
 from postselect.analysis.core.blocks import LEAST_SHOTS
 from postselect.analysis.core.check import FALSE_ALARM, Check
-from postselect.analysis.core.data import Data, Shots
+from postselect.analysis.core.data import Shots
 from postselect.analysis.core.estimates import drift_factor, mean_of, stratified
 from postselect.analysis.estimators.residuals import Residuals
 from postselect.records.chunks import spread_shots
@@ -56,13 +56,13 @@ class _Change:
     abrupt: bool
 
 
-def stationarity(data: Data, excerpt: Excerpt | None, settings: list[Residuals], glitches: Array) -> list[Check]:
-    """`settings` is empty for traces, or if the residuals are known to be at fault. `glitches` flags all shots."""
-    found = [] if excerpt is None or isinstance(data, Shots) else _within_shots(excerpt)
+def stationarity(data: Shots, excerpt: Excerpt | None, settings: list[Residuals], glitches: Array) -> list[Check]:
+    """`settings` is empty if the residuals are known to be at fault. `glitches` flags all shots."""
+    found: list[Check] = []
     if data.shots < LEAST_SHOTS:
-        return [*found, Check(NAME, None, "There are too few shots to compare the parts of the run.")]
+        return [Check(NAME, None, "There are too few shots to compare the parts of the run.")]
     series = [*(() if excerpt is None else _of_records(excerpt)), *_of_residuals(settings)]
-    cell = data.level if not isinstance(data, Shots) else data.level * len(data.angles) + data.setting
+    cell = data.level * len(data.angles) + data.setting
     changes = [_change(one, cell[one.shots]) for one in series]
     limit = -scipy.special.ndtri(FALSE_ALARM / 2 / max(len(series), 1))
     failed = {one.what: one for one in sorted(changes, key=lambda one: one.strength) if one.strength > limit}
@@ -173,7 +173,7 @@ def _change(series: _Series, cell: Array) -> _Change:
     )
 
 
-def _message(data: Data, failed: dict[str, _Change]) -> str:
+def _message(data: Shots, failed: dict[str, _Change]) -> str:
     def told(one: _Change) -> str:
         first, last = data.numbers(np.array([one.start, one.stop]))
         how = "in a step" if one.abrupt else "gradually or in several steps"
@@ -193,7 +193,7 @@ def _message(data: Data, failed: dict[str, _Change]) -> str:
     remedies = {
         _NOISE: "The detector's gain or noise has changed.",
         _OFFSET: "--detrend drift takes a slow drift off, but not a step."
-        if isinstance(data, Shots) and _OUTCOME not in failed
+        if _OUTCOME not in failed
         else "That may be the detector, or a change of preparation.",
         _DYNAMICS: "A frequency, a rate or the measurement's phase has changed.",
         _SLOPE: "The detector's gain or phase, or the final measurement's, has changed.",
@@ -204,18 +204,3 @@ def _message(data: Data, failed: dict[str, _Change]) -> str:
     named = [what for what in remedies if what in failed][:2]
     advice = "Analyse the parts apart, or name them with --label NAME if the change was meant."
     return " ".join([*(f"{told(failed[what])} {remedies[what]}" for what in named), advice])
-
-
-def _within_shots(excerpt: Excerpt) -> list[Check]:
-    """With many traces, a variance that changes along the shot can be told from chance."""
-    if len(record := excerpt.record[:, 0].astype(float)) < 10:
-        return []
-    squares, half = ((record - record.mean()) / (record.std() + 1e-300)) ** 2, record.shape[1] // 2
-    growth = mean_of(squares[:, half:].mean(1) - squares[:, :half].mean(1))
-    if abs(growth.value) < max(0.05, 5 * growth.error):
-        return []
-    message = (
-        f"The record is not stationary: its variance changes by {growth.value:+.0%} between the halves of a "
-        "shot. Linewidths are then not damping rates, and frequencies may be off by more than their errors."
-    )
-    return [Check(NAME, False, message, abs(growth.value) / growth.error, 5)]

@@ -14,21 +14,24 @@ from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.analysis.core.blocks import LEAST_SHOTS, LEAST_SITES
 from postselect.analysis.core.labels import LEAST_FOR_A_LEVEL, Levels
+from postselect.analysis.core.mending import Mender
 from postselect.errors import InputError
 from postselect.records import schema
-from postselect.records.chunks import channel_count, first_records
+from postselect.records.chunks import channel_count, load_chunk, signals_of
 from postselect.records.context import as_labels, input_count
 from postselect.records.geometry import Geometry
 from postselect.records.outcomes import outcome_geometry
 from postselect.records.quadratures import merged_angles, quadrature_name
 
-OUTCOME, NEXT_SAMPLE = "outcome", "next sample"
+OUTCOME, NEXT_SAMPLE, STATE = "outcome", "next sample", "state"
 FOLDS = 10
 #: With fewer shots a setting, slabs of the lattice are held out in place of shots.
 _SHOTS_FOR_FOLDS = 4
 #: Outcomes that take no more values than this are discrete.
 _MOST_DISCRETE = 8
 _LEAST_SAMPLES, LEAST_LENGTH = 256, 16
+#: The predictor of a trace is designed and scored on so many first samples.
+_PREDICTED = 2**21
 
 
 @dataclass(frozen=True)
@@ -157,9 +160,11 @@ class Shots(Data):
 
 @dataclass(frozen=True, eq=False)
 class Traces(Data):
-    """The first half of the shots, or of a single one, is designed on, and the second is held out."""
+    """Records with no outcomes. They are read in pieces, so they may be larger than the memory."""
 
     target: ClassVar[str] = NEXT_SAMPLE
+
+    keep_glitches: bool = False
 
     @classmethod
     def of(cls, run: xr.Dataset) -> Self:
@@ -174,7 +179,8 @@ class Traces(Data):
                 f"Too few samples: a record with no outcomes needs {_LEAST_SAMPLES} in all and {LEAST_LENGTH} a "
                 f"shot, and has {shots} shot(s) of {length}."
             )
-        require_memory(200 * shots * channel_count(run) * length, "Analysing this trace", "Select a part of it.")
+        if "label" in run:
+            require_memory(40 * shots * channel_count(run) * length, "Traces with labels", "Select a part of them.")
         return cls(run, Sampling.of(run))
 
     @staticmethod
@@ -186,12 +192,35 @@ class Traces(Data):
     def levels(self) -> Levels | None:
         return Levels.of_traces(labels_of(self.run)) if "label" in self.run else None
 
+    def _raw(self, shots: slice, times: slice) -> Array:
+        return load_chunk([one[shots, :, times] for one in signals_of(self.run)], shots.start, times.start)
+
+    @cached_property
+    def mender(self) -> Mender:
+        pilot = self._raw(slice(0, max(1, 2**15 // self.samples)), slice(0, 2**15))[:, : min(self.sampling.channels, 8)]
+        return Mender.learn(pilot, self.shots * self.samples, active=not self.keep_glitches)
+
+    def read(self, shots: slice, times: slice) -> Array:
+        """(shot, source, time), with glitches bridged. It may be a view of the run's own data: do not write to it."""
+        if self.levels is not None:
+            return self._within_labels[shots, :, times]
+        return self.mender.mended(self._raw(shots, times), shots.start, times.start)
+
     @cached_property
     def values(self) -> Array:
-        """(shot, source, time). A label loses its mean record if it has shots enough to know it, or else its offset."""
-        values, levels = first_records(self.run, 0, least=self.shots), self.levels
-        if levels is None:
-            return values
+        """The first of them, in double precision."""
+        most = max(_PREDICTED // self.sampling.sources, 2**14)
+        return self.read(slice(0, max(1, most // self.samples)), slice(0, most)).astype(float, copy=False)
+
+    @cached_property
+    def level_of_sources(self) -> Array:
+        return self.values.mean((0, 2))
+
+    @cached_property
+    def _within_labels(self) -> Array:
+        """A label loses its mean record if it has shots enough to know it, or else its offset."""
+        values, levels = self.mender.mended(self._raw(slice(0, None), slice(0, None)), 0, 0).astype(float), self.levels
+        assert levels is not None
         counts = np.full(self.shots, self.shots / len(levels)) if levels.smooth else np.bincount(self.level)[self.level]
         many = counts >= LEAST_FOR_A_LEVEL
         offsets = values.mean(2, keepdims=True)
@@ -203,9 +232,11 @@ class Traces(Data):
 
     @property
     def halves(self) -> tuple[Array, Array]:
-        if self.shots == 1:
-            return self.values[..., : self.samples // 2], self.values[..., self.samples // 2 :]
-        return self.values[: self.shots // 2], self.values[self.shots // 2 :]
+        """Of the shots, or of a single one. The first is designed on, and the second is held out."""
+        shots, _, samples = self.values.shape
+        if shots == 1:
+            return self.values[..., : samples // 2], self.values[..., samples // 2 :]
+        return self.values[: shots // 2], self.values[shots // 2 :]
 
 
 def labels_of(run: xr.Dataset) -> Array:

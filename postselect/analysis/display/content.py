@@ -124,6 +124,7 @@ def provenance(run: xr.Dataset) -> Table:
         "calibration",
         "settings",
         "design",
+        "shot_noise_spectrum",
     )
     rows += [(str(name), str(value)[:600]) for name, value in run.attrs.items() if name not in hidden]
     return Table("The data", rows, brief=False)

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array, PathLike
-from postselect.analysis.core.data import OUTCOME, Sampling, settings_of
+from postselect.analysis.core.data import OUTCOME, STATE, Sampling, settings_of
 from postselect.analysis.core.passes import map_chunks
 from postselect.analysis.display.content import Panel, overview
 from postselect.analysis.display.filter_panels import draw_taps
@@ -39,7 +39,7 @@ class Filter(ABC):
 
     Attributes:
         method: The route that gave the filter.
-        target: "outcome", or "next sample" for a filter designed on records with no outcomes.
+        target: "outcome"; or for records with no outcomes, "next sample" or the modes' "state".
         info: What the route found on the way, fit for JSON.
     """
 
@@ -129,7 +129,7 @@ class Filter(ABC):
 
     @property
     def _extended(self) -> bool:
-        return not self._sampling.plain
+        return not self._sampling.plain or self.target == STATE
 
     def _plain_filters(self) -> Sequence["Filter"]:
         """Those that it is made of."""
@@ -200,7 +200,7 @@ class Filter(ABC):
             )
         if mine.channels != theirs.channels:
             raise InputError(f"The filter's geometry is {mine}, but the data's is {theirs}.")
-        if mine.geometry.shape != theirs.geometry.shape and (mine.plain or "outcome" in run):
+        if mine.geometry.shape != theirs.geometry.shape and (mine.plain or "outcome" in run) and self.target != STATE:
             raise InputError(f"The filter's geometry is {mine.geometry}, but the data's is {theirs.geometry}.")
         counted = {units == schema.SAMPLES for units in (mine.time_units, theirs.time_units)}
         if len(counted) > 1 or not math.isclose(mine.dt, theirs.dt, rel_tol=1e-4):

@@ -96,10 +96,11 @@ def check_bits(bits: int) -> int:
     return int(bits)
 
 
-def export(one: Filter, keys: Sequence[Array], traces: Array, targets: Array, bits: int) -> Export:
+def export(one: Filter, keys: Sequence[Array], traces: Array, targets: Array, bits: int, *, unexplained: Array | None = None, poles: Array | None = None) -> Export:
     """`targets` (shot, site, column) are the right outputs after the last samples of `traces` (shot, source, time).
 
-    `keys` are the filter's own for these shots, which all have one setting.
+    `keys` are the filter's own for these shots, which all have one setting. Where the targets are themselves
+    estimates, `unexplained` holds the variance that each leaves. `poles` are some that the sections might have.
     """
     from postselect.analysis.filters.sections import Branch, branches_of  # SciPy's signal module is slow to load.
 
@@ -129,10 +130,11 @@ def export(one: Filter, keys: Sequence[Array], traces: Array, targets: Array, bi
             taps, given = np.zeros((sampling.sources, one.samples)), each.taps(site)[setting]
             taps[given.source.values, : each.samples] = given.values
             wanted = targets[own, site] - each._shift[setting, site]
-            paths[-1].append(branches_of(taps, traces[own] - level[:, None], wanted, bits))
+            more = 0.0 if unexplained is None else float(unexplained[site])
+            paths[-1].append(branches_of(taps, traces[own] - level[:, None], wanted, bits, more, poles))
             for form in _FORMS:
                 left = wanted - sum(path.outputs[form] for path in paths[-1][-1])
-                squares[form] += float(np.sum(left**2)) * np.any(member == index)
+                squares[form] += (float(np.sum(left**2)) + more * left.size) * np.any(member == index)
     if not any(path.taps.any() for rows in paths for row in rows for path in row):
         raise InputError("The filter is 0, since the record predicts nothing, so there is nothing to export.")
 

@@ -1,7 +1,8 @@
 """The branch of a linear filter from one channel to one outcome, as second-order sections and as integers."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -54,7 +55,7 @@ class Branch:
         }
 
 
-def branches_of(taps: Array, signals: Array, targets: Array, bits: int) -> list[Branch]:
+def branches_of(taps: Array, signals: Array, targets: Array, bits: int, unexplained: float, poles: Array | None) -> list[Branch]:
     """For taps (source, lag) whose summed outputs for `signals` (shot, source, time) estimate `targets`."""
     last = np.s_[:, -targets.shape[1] :]
     exact = [_by_taps(row, signals[:, index])[last] for index, row in enumerate(taps)]
@@ -62,13 +63,13 @@ def branches_of(taps: Array, signals: Array, targets: Array, bits: int) -> list[
 
     def branch(row: Array, signal: Array, wanted: Array) -> Branch:
         def loss(sos: Array) -> float:
-            more = np.mean((left + wanted - _by_sections(sos, signal)[last]) ** 2) / np.mean(left**2) - 1
+            more = (np.mean((left + wanted - _by_sections(sos, signal)[last]) ** 2) + unexplained) / (np.mean(left**2) + unexplained) - 1
             return len(taps) * float(more)
 
         def through(pole: complex) -> Array:
             return scipy.signal.lfilter([0, 1], [1, -pole], signal)[last]
 
-        return Branch(row, _sections(row, through, signal[last], wanted, loss), bits, signal, targets.shape[1])
+        return Branch(row, _sections(row, through, signal[last], wanted, loss, poles), bits, signal, targets.shape[1])
 
     return list(map(branch, taps, signals.swapaxes(0, 1), exact))
 
@@ -89,23 +90,13 @@ def _sections(
     latest: Array,
     wanted: Array,
     loss: Callable[[Array], float],
+    known: Array | None,
 ) -> Array:
-    """The poles come from the taps' Hankel matrix, and their weights from the records."""
+    """The poles come from the taps' Hankel matrix or are `known`, and their weights from the records."""
     best, least = np.array([[taps[0] or 1e-300, 0, 0, 1, 0, 0]]), math.inf
     if not taps[1:].any():
         return best
-    padded = np.pad(taps[1:1024], (0, 4 * _MOST_SECTIONS))
-    # Without the zeros beyond the last tap a damped oscillation is exact; with them all poles are stable.
-    matrices = [scipy.linalg.hankel(padded)]
-    matrices += [scipy.linalg.hankel(taps[1 : len(taps) // 2 + 1], taps[len(taps) // 2 :])[:1024, :1024]] * (
-        len(taps) > 8
-    )
-    bases = [np.linalg.svd(matrix, full_matrices=False)[0] for matrix in matrices]
-    for order, basis in ((order, basis) for order in range(2, 2 * _MOST_SECTIONS + 1, 2) for basis in bases):
-        if order >= len(basis) or order > basis.shape[1]:
-            continue
-        poles = np.linalg.eigvals(np.linalg.lstsq(basis[:-1, :order], basis[1:, :order])[0]).astype(complex)
-        poles = np.where(np.abs(poles) < 1, poles, 0.999 / poles.conj())
+    for poles in itertools.chain(_hankel_poles(taps), [] if known is None else [known[np.abs(known) > 1e-6]]):
         upper = poles[poles.imag >= 0]
         columns = [part for pole in upper for one in [through(pole)] for part in (one.real, one.imag)]
         weights = np.linalg.lstsq(
@@ -123,3 +114,16 @@ def _sections(
         if least < _GOOD_ENOUGH:
             break
     return best
+
+
+def _hankel_poles(taps: Array) -> Iterator[Array]:
+    """Sets of rising size."""
+    padded = np.pad(taps[1:1024], (0, 4 * _MOST_SECTIONS))
+    # Without the zeros beyond the last tap a damped oscillation is exact; with them all poles are stable.
+    matrices, middle = [scipy.linalg.hankel(padded)], min(len(taps) // 2, 1024)
+    matrices += [scipy.linalg.hankel(taps[1 : middle + 1], taps[middle : middle + 1024])] * (len(taps) > 8)
+    bases = [np.linalg.svd(matrix, full_matrices=False)[0] for matrix in matrices]
+    for order, basis in itertools.product(range(2, 2 * _MOST_SECTIONS + 1, 2), bases):
+        if order < len(basis) and order <= basis.shape[1]:
+            poles = np.linalg.eigvals(np.linalg.lstsq(basis[:-1, :order], basis[1:, :order])[0]).astype(complex)
+            yield np.where(np.abs(poles) < 1, poles, 0.999 / poles.conj())

@@ -17,6 +17,11 @@ from postselect._typing import Array
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.inference.fitter import Status, least_squares, measured_axes
 from postselect.analysis.inference.shrinkage import lower_root
+from postselect.analysis.inference.spectral.fit import TraceFit
+from postselect.analysis.inference.spectral.guide import Guide
+from postselect.analysis.inference.spectral.motions import Resonance
+from postselect.analysis.inference.spectral.parts import Frame
+from postselect.analysis.inference.spectral.roles import centre_of
 from postselect.errors import InputError
 from postselect.models.statespace.compiled import whitened
 from postselect.models.statespace.system import LinearSystem
@@ -151,14 +156,11 @@ def fit_oscillators(records: Array, *, several: bool = True) -> Oscillators:
     if not data.deviance(np.empty((0, 6))) - fit.deviance > _WORTH_A_MODE:
         raise InputError("The records look like white noise, so no model can be fitted to them alone.")
     if several and fit.misfit and records.shape[1] >= 64:
-        from postselect.analysis.inference.modes import find_lines  # It is slow to load, and seldom needed.
-
-        rows = records[: max(1, 1_000_000 // records.shape[1])]
-        lines = find_lines((rows - rows.mean()) / rows.std(), 1.0).modes
+        rows = records[: max(1, 1_000_000 // records.shape[1]), None]
+        found = TraceFit.of(lambda shots, times: rows[shots, :, times], len(rows), rows.shape[2], Frame(1, False, 0, 0), Guide())
+        lines = [(one["frequency"], one.width) for one in found.modes if isinstance(one, Resonance) and centre_of(one)]
         if 2 <= len(lines) <= _MOST_MODES:
-            larger = _on_lines(
-                data, [(2 * np.pi * one.frequency.value, 2 * np.pi * one.linewidth.value) for one in lines]
-            )
+            larger = _on_lines(data, lines)
             fit = larger if fit.deviance - larger.deviance > _WORTH_A_MODE else fit
     return fit
 

@@ -1,34 +1,53 @@
 """The tables and panels of a record with no outcomes."""
 
-from functools import partial
+import math
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from postselect._typing import Array
 from postselect.analysis.core.estimates import Estimate
-from postselect.analysis.display import record_panels, style
+from postselect.analysis.display import record_panels, style, trace_panels
 from postselect.analysis.display.content import Content, Panel, Table, describe_run, filter_tables, provenance
+from postselect.analysis.estimators.scale import QUANTITIES
+from postselect.analysis.inference.spectral import matrices as mat
 from postselect.analysis.results.trace_findings import TraceFindings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _REMARKS = (
-    "Errors are one standard deviation. With no outcomes, only a stated gain gives quantum units.",
-    "A conditional variance comes from estimating each moment once from its past and once from its future.",
-    "The unexplained fraction is scored on samples that the filter was not designed on. It is an upper bound: "
-    "a better filter could only lower it. Linewidths are full widths at half maximum.",
+    "Errors are one standard deviation. Linewidths are full widths at half maximum.",
+    "A conditional variance is that of a mode's displacement once the record's past is known. It follows from the "
+    "model that was fitted to the whole spectrum, which the checks test.",
+    "The unexplained fraction comes from a predictor that assumes no model, and is scored on samples that it was not "
+    "designed on. It is an upper bound: a better predictor could only lower it.",
 )
+_NAMES = {
+    "floor": "white noise",
+    "flicker": "1/f noise",
+    "relaxation": "coloured noise",
+    "resonance": "other line",
+    "rolloff": "roll-off",
+    "highpass": "AC coupling",
+    "curve": "smooth curve",
+}
+#: The short summary lists so many tones, and the plots name so many modes.
+_MOST_TONES, _MOST_NAMED = 8, 4
 
 
 def content(result: TraceFindings) -> Content:
+    spectrum = cache(partial(_spectrum, result))
     return Content(
         title="Record with no outcomes",
         subtitle=f"{describe_run(result.run)}; no outcomes",
         tables=[
-            _lines(result),
-            _prediction(result),
+            _modes(result),
+            *_physical(result),
+            *_tones(result),
+            _noise(result),
             *_labels(result),
             *filter_tables(result.filter.info),
             provenance(result.run),
@@ -40,50 +59,75 @@ def content(result: TraceFindings) -> Content:
         assumptions=result.assumptions,
         panels=[
             Panel("Sample records", "The start of the data.", partial(record_panels.draw_records, result.run)),
-            Panel("Spectrum", "With the fitted lines.", partial(_draw_spectrum, result)),
-            Panel("Resonances", "The same, around the modes.", partial(_draw_resonances, result)),
-            Panel(
-                "Filter",
-                "The weight that each past sample has in the prediction of the next.",
-                result.filter._panels()[0].draw,
-            ),
-            Panel("Held-out prediction", "The last samples.", partial(_draw_prediction, result)),
-            Panel(
-                "Whiteness",
-                "Autocorrelation of what the filter leaves. White noise stays in the band 95 % of the time.",
-                partial(_draw_whiteness, result),
-            ),
+            Panel("Spectrum", "Of the first detector, with each component of the model.", lambda axes: trace_panels.draw_spectrum(spectrum(), None, axes)),
+            Panel("Residual", "What the model leaves. A right one stays in the band 95 % of the time.", lambda axes: trace_panels.draw_residual(spectrum(), axes)),
+            *[Panel("Resonances", "The spectrum around the modes.", lambda axes: trace_panels.draw_spectrum(spectrum(), _span(result), axes))] * any(one.frequency.value for one in result.modes),
             *_motion_panels(result),
+            Panel("Predictor", "The weight that each past sample has in the prediction of the next.", result.filter._panels()[0].draw),
         ],
     )
 
 
-def _lines(result: TraceFindings) -> Table:
-    units = style.frequency_units(result.filter._sampling.time_units)
-    rows = [
-        ("mode", str(one.frequency), str(one.linewidth), str(one.conditional_variance or "")) for one in result.modes
-    ]
-    rows += [("tone", str(tone), "not resolved", "") for tone in result.tones]
-    variance = f"conditional variance ({result.variance_units})" * (result.conditional_variance is not None)
-    if not rows:
-        return Table("Lines", [("no resonance stands out of the spectrum",)])
-    return Table("Lines", rows, ("line", f"frequency ({units})", f"linewidth ({units})", variance))
+def _units(result: TraceFindings) -> str:
+    return style.frequency_units(result.filter._sampling.time_units)
 
 
-def _prediction(result: TraceFindings) -> Table:
-    test = result.whiteness
-    verdict = f"{'white' if test.white else 'not white'} (p = {test.p_value:.2g} over {len(test.error)} lags)"
+def _modes(result: TraceFindings) -> Table:
+    if not result.modes:
+        return Table("Modes", [("no mode stands out of the spectrum",)])
+    several = any(one.detector for one in result.modes)
     rows = [
-        ("unexplained fraction", str(result.unexplained_fraction)),
-        ("filter", f"{result.filter.samples} taps"),
-        ("what is left", verdict),
-    ]
-    if found := result._retrodiction:
-        share = Estimate(
-            *(part / found.expected[-1] for part in (found.difference[-1].value, found.difference[-1].error))
+        (
+            f"mode {index}" + f" (channel {one.detector})" * several,
+            str(one.frequency) if one.frequency.error else "0 (overdamped)" if not one.frequency.value else f"{one.frequency.value:.6g}",
+            "withheld" if math.isnan(one.linewidth.value) else str(one.linewidth),
+            str(one.conditional_variance or "withheld"),
         )
-        rows.append(("prediction − retrodiction", f"{share} of the variance that the fitted modes expect"))
-    return Table("Prediction", rows)
+        for index, one in enumerate(result.modes, 1)
+    ]
+    units = _units(result)
+    return Table("Modes", rows, ("", f"frequency ({units})", f"linewidth ({units})", f"conditional variance ({result.variance_units})"))
+
+
+def _physical(result: TraceFindings) -> list[Table]:
+    modes, signal = result.modes, style.record_units(result.run.record)
+    rows = []
+    if any(not one.frequency.value and not math.isnan(one.linewidth.value) for one in modes):
+        corners = ("" if one.frequency.value else str(Estimate(one.linewidth.value / 2, one.linewidth.error / 2)) for one in modes)
+        rows.append((f"corner frequency ({_units(result)})", *corners))
+    if any(one.correlation and abs(one.correlation.value) > 3 * one.correlation.error for one in modes):
+        rows.append(("correlation of force and noise", *(str(one.correlation or "") for one in modes)))
+    for key, (name, unit) in QUANTITIES.items():
+        if any(key in one.physical and one.physical[key].error for one in modes):
+            unit = unit.format(signal, time=result.filter._sampling.time_units)
+            rows.append((f"{name} ({unit})" if unit else name, *(str(one.physical.get(key, "")) for one in modes)))
+    return [Table("What follows", rows, ("", *(f"mode {k + 1}" for k in range(len(modes)))))] if rows else []
+
+
+def _tones(result: TraceFindings) -> list[Table]:
+    tones = result._found.tones
+    rows = [
+        (f"mains × {one.harmonic}" if one.harmonic else "tone" if one.steady else "wandering tone", str(one.frequency), str(one.amplitude))
+        for one in tones
+    ]
+    header = ("", f"frequency ({_units(result)})", f"amplitude ({style.record_units(result.run.record)})")
+    if len(rows) <= _MOST_TONES:
+        return [Table("Tones", rows, header)] if rows else []
+    strongest = sorted(np.argsort([-one.amplitude.value for one in tones])[:_MOST_TONES])
+    brief = [*(rows[k] for k in strongest), (f"and {len(rows) - _MOST_TONES} weaker", "", "")]
+    return [Table("The strongest tones", brief, header), Table("All tones", rows, header, brief=False)]
+
+
+def _noise(result: TraceFindings) -> Table:
+    units, rows = _units(result), []
+    labels = {"density": f"{{}} {_density_units(result)}", "exponent": "exponent {}", "order": "order {}"}
+    labels |= {f"{name}_hz": f"{name} {{}} {units}" for name in ("corner", "frequency", "linewidth")}
+    for one in (one for one in result._found.noise() if one["kind"] in _NAMES):
+        told = [labels[key].replace("{}", str(Estimate(**value)), 1) for key, value in one.items() if key in labels]
+        rows.append((_NAMES[one["kind"]], ", ".join(told) or f"{one['knots']} knots" + ", from the shot noise" * one["measured"]))
+    low, high = result._found.fit.summary.angle[[0, -1]] * result._found.verdicts.hertz
+    rows += [("fitted band", f"{low:.6g} to {high:.6g} {units}"), ("unexplained fraction", str(result.unexplained_fraction))]
+    return Table("Noise and detector", rows)
 
 
 def _labels(result: TraceFindings) -> list[Table]:
@@ -94,86 +138,69 @@ def _labels(result: TraceFindings) -> list[Table]:
     return [Table("Each label", rows, ("label", "frequencies", "conditional variance"))] if rows else []
 
 
+def _density_units(result: TraceFindings) -> str:
+    signal = style.record_units(result.run.record)
+    return f"{signal if len(signal) < 3 else f'({signal})'}² / {_units(result)}"
+
+
+def _spectrum(result: TraceFindings) -> trace_panels.Spectrum:
+    found, fit = result._found, result._found.fit
+    summary, totals, counts = fit.summary, fit.found.totals, fit.summary.bins.counts
+    size = 2 * result.filter.dt * fit.unit[0] ** 2
+    components: dict[str, Array] = {}
+    for part in fit.model.parts:
+        if (power := summary.likelihood.terms(part).power) is not None:
+            name = _NAMES[part.kind]
+            if part in fit.modes:
+                name = f"mode {fit.modes.index(part) + 1}" if len(fit.modes) <= _MOST_NAMED else "modes"
+            components[name] = components.get(name, 0) + size * totals.gain * power[0, 0].real
+
+    def binned(values: Array) -> Array:
+        return np.add.reduceat(values, summary.starts) / counts
+
+    return trace_panels.Spectrum(
+        summary.bins.grid.angle * found.verdicts.hertz,
+        size * binned(summary.power[0, 0].real if fit.model.frame.inputs else summary.raw[0, summary.kept]),
+        size * totals.spectrum[0, 0].real,
+        components,
+        [one.value for one in result.tones],
+        binned(mat.diagonal(fit.leftover.ratio).mean(0)),
+        counts * summary.bins.segments * fit.model.frame.detectors,
+        _units(result),
+        _density_units(result),
+    )
+
+
+def _span(result: TraceFindings) -> tuple[float, float]:
+    fit, hertz = result._found.fit, result._found.verdicts.hertz
+    lines = [one for one in fit.modes if "frequency" in one.names]
+    ends = np.array([one["frequency"] + side * (24 * one.slow_rate + 20 * one.frame.spacing) for one in lines for side in (-1, 1)])
+    return tuple(np.clip([ends.min(), ends.max()], *fit.summary.angle[[0, -1]]) * hertz)
+
+
 def _motion_panels(result: TraceFindings) -> list[Panel]:
-    if result._retrodiction is None:
+    if not result.modes:
         return []
-    return [
-        Panel(
-            "Amplitudes", "Of each mode in the first shot, estimated from the past.", partial(_draw_amplitudes, result)
-        ),
-        Panel(
-            "Slow quadratures",
-            "Of the strongest mode, in a frame that turns with it.",
-            partial(_draw_quadratures, result),
-        ),
-    ]
+    found, data = result._found, result._data
+    index = max(range(len(result.modes)), key=lambda k: (result.modes[k].conditional_variance is not None, found.powers[found.fit.modes[k]][0]))
+    mode, part = result.modes[index], found.fit.modes[index]
 
+    @cache
+    def path() -> xr.Dataset:
+        """From the middle of the first shot, for about ten times as long as the filter remembers."""
+        length = min(data.samples, int(np.clip(2 * result._motion.memory, 200, 50_000)))
+        start = (data.samples - length) // 2
+        whole = result._motion.dataset(slice(0, 1), slice(start, start + length))
+        return whole.isel(mode=index, shot=0).assign_attrs(paired=part.frame.paired)
 
-def _slow_parts(result: TraceFindings) -> tuple[Array, Array, str, str]:
-    """Times, each mode's complex amplitude, and the labels of the two axes."""
-    first = result.quadratures.isel(shot=0, time=slice(None, None, max(1, result.run.sizes["time"] // 3000)))
-    times = first.time.values - first.time.values[0]
-    factor, units = style.readable_time(times[-1], result.filter._sampling.time_units)
-    slow = (first.x.values + 1j * first.p.values) * np.exp(2j * np.pi * np.outer(first.frequency, times))
-    size = "quantum units" if result._gain else style.record_units(result.run.record)
-    return times * factor, slow, style.label("time", units), size
+    def phase_space(axes: "Axes") -> None:
+        whole = mode.variance and mode.variance.value * (float(found.advice.gain or 1) / result._motion.units(None)[0][2 * index]) ** 2
+        turns = 25 / abs(mode.frequency.value * data.sampling.dt) if mode.frequency.value else math.inf
+        half = path().sizes["time"] // 2
+        trace_panels.draw_phase_space(path().isel(time=slice(half, half + int(min(turns, half)))), whole or None, axes)
 
-
-def _draw_amplitudes(result: TraceFindings, axes: "Axes") -> None:
-    times, slow, label, size = _slow_parts(result)
-    units = style.frequency_units(result.filter._sampling.time_units)
-    for mode, one, colour in zip(result.modes, slow, style.COLOURS, strict=False):
-        axes.plot(
-            times[:800], np.abs(one[:800]), color=colour, linewidth=0.8, label=f"{mode.frequency.value:.6g} {units}"
-        )
-    axes.set(xlabel=label, ylabel=style.label("amplitude", size), ylim=(0, 1.25 * np.abs(slow[:, :800]).max()))
-    axes.legend(ncols=3, loc="upper center", fontsize="small")
-
-
-def _draw_quadratures(result: TraceFindings, axes: "Axes") -> None:
-    times, slow, label, size = _slow_parts(result)
-    strongest = slow[np.argmax(np.abs(slow).mean(1)), :800]
-    for name, part, colour in (("X", strongest.real, style.BLUE), ("P", strongest.imag, style.ORANGE)):
-        axes.plot(times[:800], part, color=colour, linewidth=0.9, label=name)
-    axes.set(xlabel=label, ylabel=style.label("quadrature", size))
-    axes.margins(y=0.18)
-    axes.legend(ncols=2, loc="upper center")
-
-
-def _draw_spectrum(result: TraceFindings, axes: "Axes") -> None:
-    record_panels.draw_spectrum(result._lined, axes)
-    dt, variance = result.filter.dt, float(result._lined.record.var())
-    for index, (frequency, power) in enumerate(result._lines.curves):
-        label = None if index else "fit"
-        axes.plot(frequency / dt, 2 * dt * variance * power, color=style.ORANGE, linewidth=1.1, label=label)
-    axes.legend()
-
-
-def _draw_resonances(result: TraceFindings, axes: "Axes") -> None:
-    _draw_spectrum(result, axes)
-    axes.set_xscale("linear")
-    axes.ticklabel_format(axis="x", scilimits=(-3, 3))
-    if result.modes:
-        low = min(mode.frequency.value - 12 * mode.linewidth.value for mode in result.modes)
-        high = max(mode.frequency.value + 12 * mode.linewidth.value for mode in result.modes)
-        axes.set_xlim(max(low, 0), min(high, 0.5 / result.filter.dt))
-
-
-def _draw_prediction(result: TraceFindings, axes: "Axes") -> None:
-    actual, predicted = result._example
-    time = result.filter.dt * np.arange(1 - len(actual), 1)
-    factor, units = style.readable_time(-time[0], result.filter._sampling.time_units)
-    axes.plot(time * factor, actual, ".", color=style.BLUE, markersize=3, label="measured")
-    axes.plot(time * factor, predicted, color=style.ORANGE, label="predicted")
-    record = style.label("record", style.record_units(result.run.record))
-    axes.set(xlabel=style.label("time from the end", units), ylabel=record)
-    axes.margins(y=0.18)
-    axes.legend(ncols=2, loc="upper center")
-
-
-def _draw_whiteness(result: TraceFindings, axes: "Axes") -> None:
-    test = result.whiteness
-    lags = np.arange(1, len(test.error) + 1)
-    axes.fill_between(lags, -2 * test.error, 2 * test.error, color=style.ORANGE, alpha=0.3, linewidth=0)
-    axes.plot(lags, test.autocorrelation, ".", color=style.BLUE, markersize=4)
-    axes.set(xlabel="lag (samples)", ylabel="autocorrelation")
+    caption = f"Mode {index + 1}, in a frame that turns with it: from the past, from the future, and from both with its error."
+    panels = [Panel("Trajectory", caption, lambda axes: trace_panels.draw_estimates(path(), axes))]
+    if mode.frequency.value or part.frame.paired:
+        panels.append(Panel("Phase space", f"Mode {index + 1}. The ellipses reach one standard deviation.", phase_space))
+    return panels

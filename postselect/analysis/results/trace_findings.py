@@ -1,7 +1,6 @@
 """The numbers that records with no outcomes give."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,23 +9,24 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
-from postselect.analysis.checks.lines import trace_checks
-from postselect.analysis.checks.stationarity import stationarity
-from postselect.analysis.core.check import caveat
-from postselect.analysis.core.data import Traces
+from postselect.analysis.core.check import Check, caveat
+from postselect.analysis.core.data import NEXT_SAMPLE, STATE, Traces
 from postselect.analysis.core.estimates import Estimate, ratio_of
 from postselect.analysis.design.plan import Request
 from postselect.analysis.design.predictor import Prediction
+from postselect.analysis.estimators.modes import Mode
 from postselect.analysis.estimators.whiteness import Whiteness, whiteness_of
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.export import Export, export
-from postselect.analysis.inference.modes import Mode, find_lines
 from postselect.analysis.results.base import Basis, Judged
+from postselect.analysis.results.trace_model import Advice, Modelled
+from postselect.analysis.results.trace_motion import Motion
 from postselect.errors import InputError
 from postselect.records import schema
-from postselect.records.shaping import for_one_channel
 
 _BLOCKS = 25
+#: A stored result holds the trajectory of so many first samples, over all modes.
+_MOST_STORED = 2**20
 
 
 class TraceFindings(Judged):
@@ -39,16 +39,12 @@ class TraceFindings(Judged):
     whiteness: Whiteness
 
     def __init__(
-        self, basis: Basis, prediction: Prediction, request: Request, gain: Estimate | None, parts: Mapping[Any, Any]
+        self, basis: Basis, prediction: Prediction, request: Request, advice: Advice, parts: Mapping[Any, Any]
     ) -> None:
-        from postselect.analysis.estimators.retrodiction import Retrodiction  # It is slow to load.
-
         data = basis.data
         assert isinstance(data, Traces)
-        self._data, self._gain, self._parts = data, gain, dict(parts)
-        self.run = basis.run
-        self.shots = data.shots
-        self.filter = prediction.filter
+        self._data, self._parts = data, dict(parts)
+        self.run, self.shots, self.filter = basis.run, data.shots, prediction.filter
         actual = prediction.actual - prediction.actual.mean((0, 2), keepdims=True)
         left, total = (
             np.mean((one / actual.std((0, 2), keepdims=True)) ** 2, 1) for one in (prediction.innovations, actual)
@@ -56,39 +52,41 @@ class TraceFindings(Judged):
         self.unexplained_fraction = ratio_of(_block_means(left), _block_means(total))
         white = prediction.innovations / prediction.innovations.std((0, 2), keepdims=True)
         self.whiteness = whiteness_of(white.reshape(-1, white.shape[2]), prediction.taps, prediction.trained_on)
-        #: The last held-out samples, and their predictions.
-        self._example = prediction.actual[-1, 0, -200:], (prediction.actual - prediction.innovations)[-1, 0, -200:]
 
-        #: The one channel in which lines are sought.
-        self._lined = for_one_channel(
-            schema.with_record(data.run, data.values[:, : data.sampling.channels]), "The search for lines"
-        ).isel(site=[0])
-        self._lined.attrs["lattice_shape"] = 1
-        traces, dt = self._lined.record.values[:, 0], data.sampling.dt
-        self._lines = find_lines((traces - traces.mean()) / traces.std(), dt)
-        checks = [
-            *stationarity(data, basis.excerpt, [], basis.flags),
-            *trace_checks(self.unexplained_fraction, self.whiteness, self._lines, dt),
-        ]
-        found = Retrodiction.of(traces, self._lines, dt) if self._lines.modes else None
-        if data.sampling.inputs and found:
-            found = "The lines are those of the record with its inputs acting, so no conditional variance is estimated."
-        self._retrodiction = None if isinstance(found, str) else found
-        checks += [caveat("model", found)] if isinstance(found, str) else found.checks if found else []
+        self._given = request.given if request.given is not None and request.given.target == STATE else None
+        if self._given is not None and advice.steering.start is None:
+            self._given._require_fit(data.run)
+            advice = replace(advice, steering=replace(advice.steering, start=self._given))
+        self._found = found = Modelled(data, advice)
+        checks = [*found.verdicts.checks, *self._of_the_predictor(request)]
+        if self._given is not None and found.modes:
+            checks.append(self._motion.judged(self._given))
         if request.method == "record":
             from postselect.analysis.inference import oscillators, rates
 
-            model = oscillators.fit_oscillators(traces)
-            self.filter.info.update(rates.describe_fit(model, dt))
+            model = oscillators.fit_oscillators(data.values[:, 0])
+            self.filter.info.update(rates.describe_fit(model, data.sampling.dt))
             checks += rates.checks_of(model.misfit, [model.status])
         if request.options.model is not None:
             checks.append(caveat("model", "A record with no outcomes is analysed without a model, so none was used."))
-        assumptions = [
-            "The detector measures each mode's position, and its noise is independent of the forces on the modes.",
-            *["The lines and their conditional variances are those of the first channel alone."]
-            * (data.sampling.channels > 1 + bool(data.run.attrs.get("iq"))),
-        ]
-        self._judge([*checks, *basis.checks], assumptions, schema.run_warnings(self._lined))
+        self._judge([*checks, *basis.checks], found.assumptions(), schema.run_warnings(data.run))
+
+    def _of_the_predictor(self, request: Request) -> Iterator[Check]:
+        fraction, test, found = self.unexplained_fraction, self.whiteness, self._found
+        if found.modes:
+            yield Check("signal", True, "A mode stands out of the spectrum.")
+        elif fraction.value > 1 - 2 * fraction.error and not found.tones:
+            yield Check("signal", False, "The record's past predicts nothing about its next sample. Check the detector.")
+        else:
+            yield caveat("signal", "No mode stands out, so signal cannot be told from noise, and there is no conditional variance. --mode HZ names one.")
+        # The predictor's few taps miss what the model holds, such as drift. So its test speaks only beside another.
+        given = request.given is not None and request.given.target == NEXT_SAMPLE
+        if not test.white and (given or any(one.passed is False and one.name == "stationarity" for one in found.verdicts.checks)):
+            message = (
+                f"What the predictor leaves of held-out samples is not white (p = {test.p_value:.1g}; the largest "
+                f"autocorrelation is {np.abs(test.autocorrelation).max():.3f}): they differ from those of its design."
+            )
+            yield Check("whiteness", False, message, test.p_value, 1e-3)
 
     def by_label(self) -> dict[float | str, Any]:
         """The result of each label's shots alone. It is empty without labels."""
@@ -96,89 +94,115 @@ class TraceFindings(Judged):
 
     @property
     def modes(self) -> list[Mode]:
-        """The resonances, from the lowest frequency."""
-        if self._retrodiction is None:
-            return self._lines.modes
-        pairs = zip(self._lines.modes, self._retrodiction.conditional, strict=False)
-        return [replace(mode, conditional_variance=self._calibrated(one)) for mode, one in pairs]
+        """From the lowest frequency."""
+        return self._found.modes
+
+    @property
+    def tones(self) -> list[Estimate]:
+        """The frequencies of steady lines: pick-up, drives and calibration tones."""
+        return [one.frequency for one in self._found.tones]
 
     @property
     def conditional_variance(self) -> Estimate | None:
-        """Of all the modes' signal together, given its past, by prediction against retrodiction.
-
-        It is in `variance_units`. None if there is no mode, or the record is too short.
-        """
-        return None if self._retrodiction is None else self._calibrated(self._retrodiction.conditional[-1])
+        """Of all the modes' signal together, given its past, in `variance_units`. None if any mode has none."""
+        return self._found.total
 
     @property
     def variance_units(self) -> str:
         units = self.run.record.attrs.get("units", "arbitrary")
-        return "quantum units" if self._gain else f"detector units, {units if len(units) < 3 else f'({units})'}²"
+        gain = self._found.advice.gain
+        return "quantum units" if gain else f"detector units, {units if len(units) < 3 else f'({units})'}²"
+
+    @cached_property
+    def _motion(self) -> Motion:
+        return Motion(self._found)
+
+    def trajectory(self, start: float | None = None, stop: float | None = None, *, units: str | None = None) -> xr.Dataset:
+        """Each mode's quadratures at the start of each sample, with their variances.
+
+        Args:
+            start: The first time. A long record may need to be taken in parts.
+            stop: The time before which it ends.
+            units: "metres", "quantum" or "detector". The default is quantum with a gain, and else the first that is known.
+
+        Returns:
+            `x` and `p` (estimate, mode, shot, time), and `x_variance`, `p_variance` and `xp_covariance` (estimate, mode,
+            time). The estimates are "filtered", from the samples before; "retrodicted", from the others; and "smoothed",
+            from all. An overdamped mode's p is NaN, and so is a variance that a check has withheld.
+        """
+        return self._motion.dataset(slice(0, self.shots), self._motion.samples_between(start, stop), units)
 
     @cached_property
     def quadratures(self) -> xr.Dataset:
-        """Each mode's `x` and `p` (mode, shot, time), each estimated from the samples before it."""
-        if self._retrodiction is None:
-            raise InputError("There are no quadratures to estimate: the record shows no mode, or is too short.")
-        x, p = ((("mode", "shot", "time"), one / float(self._gain or 1)) for one in self._retrodiction.quadratures())
-        frequency = ("mode", [mode.frequency.value for mode in self.modes])
-        return xr.Dataset({"x": x, "p": p}, coords={"frequency": frequency, "time": self.run.time.variable})
-
-    def _calibrated(self, variance: Estimate) -> Estimate:
-        gain = self._gain or Estimate(1, 0)
-        levels = [step["relative_error"] for step in schema.steps_of(self.run) if step["step"] == "shot noise"]
-        error = math.hypot(variance.error, 2 * variance.value * math.hypot(gain.error / gain.value, *levels[-1:]))
-        return Estimate(variance.value / gain.value**2, error / gain.value**2)
-
-    def export(self, *, bits: int = 16) -> Export:
-        """The predictor as FIR taps and as second-order sections, with what each form loses on this run."""
-        traces, channels = (
-            self._data.values[: max(1, 200_000 // self._data.samples), :, :200_000],
-            self._data.sampling.channels,
-        )
-        return export(
-            self.filter,
-            [np.zeros(len(traces), int)],
-            traces[..., :-1],
-            traces[:, :channels, self.filter.samples :],
-            bits,
-        )
+        """Each mode's filtered `x` and `p` (mode, shot, time), in the square root of `variance_units`."""
+        units = "quantum" if self._found.advice.gain else "detector"
+        found = self._motion.dataset(slice(0, self.shots), slice(0, self._data.samples), units, whole=False)
+        return found[["x", "p"]].isel(estimate=0, drop=True)
 
     @property
-    def tones(self) -> list[Estimate]:
-        """Frequencies of lines too narrow to resolve: pick-up, drives, or modes that outlive the trace."""
-        return self._lines.tones
+    def state_filter(self) -> Filter:
+        """The filter that estimates each mode's x and p. Its `info` names the outputs, and gives their variances."""
+        found = self._given or self._motion.filter
+        if self._given is None and "cleaning" in self.filter.info:
+            found.info["cleaning"] = self.filter.info["cleaning"]
+        return found
+
+    def export(self, *, bits: int = 16, target: str = NEXT_SAMPLE) -> Export:
+        """A filter as FIR taps and as second-order sections, with what each form loses on this run.
+
+        `target` is "next sample" for `filter`, or "state" for `state_filter`.
+        """
+        if target not in (NEXT_SAMPLE, STATE):
+            raise InputError(f"target must be {NEXT_SAMPLE!r} or {STATE!r}, got {target!r}.")
+        if target == STATE:
+            return self._motion.export(self.state_filter, bits)
+        traces = self._data.values[: max(1, 200_000 // self._data.samples), :, :200_000]
+        targets = traces[:, : self._data.sampling.channels, self.filter.samples :]
+        return export(self.filter, [np.zeros(len(traces), int)], traces[..., :-1], targets, bits)
+
+    @cached_property
+    def _retrodiction(self) -> dict[str, Any] | None:
+        if (found := self._found.conditional) is None:
+            return None
+        measured, error, expected = found.retrodiction()
+        return {"difference": Estimate(measured, error).to_dict(), "expected": expected}
 
     def to_dict(self) -> dict[str, Any]:
-        found = self._retrodiction
+        found, labels = self._found, [{"label": label, **one.to_dict()} for label, one in self._parts.items()]
+        angle = found.fit.summary.angle
         return {
             "shots": self.shots,
             "method": self.filter.method,
             "filter": self.filter.info,
             "modes": [mode.to_dict() for mode in self.modes],
-            "tones": [{"frequency_hz": tone.value, "frequency_error_hz": tone.error} for tone in self.tones],
+            "tones": [tone.to_dict() for tone in found.tones],
+            "noise": found.noise(),
+            "band_hz": [float(one * found.verdicts.hertz) for one in (angle[0], angle[-1])],
             "conditional_variance": self.conditional_variance and self.conditional_variance.to_dict(),
             "variance_units": self.variance_units,
-            "retrodiction": found and {"difference": found.difference[-1].to_dict(), "expected": found.expected[-1]},
+            "retrodiction": self._retrodiction,
             "unexplained_fraction": self.unexplained_fraction.value,
             "unexplained_fraction_error": self.unexplained_fraction.error,
             "whiteness": self.whiteness.to_dict(),
-            **(
-                {"labels": [{"label": label, **one.to_dict()} for label, one in self._parts.items()]}
-                if self._parts
-                else {}
-            ),
+            "model": found.fit.model.to_dict() | {"dt": self.filter.dt},
+            **({"labels": labels} if labels else {}),
             **self._verdicts(),
         }
 
     def _arrays(self) -> xr.Dataset:
-        test = self.whiteness
+        test, data = self.whiteness, self._data
         lag = self.filter.dt * np.arange(1, len(test.error) + 1)
         arrays = xr.Dataset(
             {"autocorrelation": ("lag", test.autocorrelation), "autocorrelation_error": ("lag", test.error)},
             coords={"lag": ("lag", lag, {"units": self.filter._sampling.time_units})},
         )
-        return arrays if self._retrodiction is None else arrays.merge(self.quadratures)
+        if not self.modes:
+            return arrays
+        samples = min(data.samples, most := _MOST_STORED // len(self.modes))
+        shots, units = min(data.shots, most // samples), "quantum" if self._found.advice.gain else "detector"
+        path = self._motion.dataset(slice(0, shots), slice(0, samples), units)
+        plain = path[["x", "p"]].isel(estimate=0, drop=True)
+        return arrays.merge(plain).merge(path.rename(x="x_estimates", p="p_estimates"))
 
 
 def _block_means(values: Array) -> Array:

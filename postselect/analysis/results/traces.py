@@ -7,7 +7,7 @@ from postselect.analysis.results.trace_findings import TraceFindings
 
 
 class TraceResult(TraceFindings, Presentable):
-    """What a record says with no outcomes. Without a `gain` it is in the detector's units, and claims nothing quantum.
+    """What a record says with no outcomes. Without a `gain` or a `Scale` it is in the detector's units.
 
     Attributes:
         run: The run that was analysed.

@@ -1,4 +1,4 @@
-"""The fast path of `kalman_filter` for one channel: its innovations, in a loop quick enough to fit a system with."""
+"""The loops over samples of the Kalman filter and smoother, compiled."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from postselect.models.statespace.system import LinearSystem
 
 
 def whitened(system: LinearSystem, dt: float, records: Array) -> tuple[Array, Array]:
-    """For a start of mean 0 and no inputs: the innovations (time, row) over their spread, and their variances."""
+    """For one channel, from a mean of 0: the innovations (time, row) over their spread, and their variances."""
     step = system.sampled(dt)
     matrices = (step.transition, step.readout[0], step.state_noise, step.cross_noise[:, 0], system.covariance)
     flow, readout, noise, cross, start = (np.array(one, float, order="C") for one in matrices)
@@ -59,3 +59,61 @@ def _filter(
         for r in range(rows):
             error[r] *= variance**-0.5
     return left, variances
+
+
+@compiled
+def forward(
+    flow: Array, readout: Array, gains: Array, edges: Array, targets: Array, records: Array
+) -> tuple[Array, Array]:
+    """From a mean of 0, with one gain between each two `edges`: the targets at every edge of the samples (shot, target,
+    time + 1), and the innovations of the records (shot, channel, time)."""
+    (shots, channels, samples), size = records.shape, len(flow)
+    found, errors = np.zeros((shots, len(targets), samples + 1)), np.empty_like(records)
+    for shot in range(shots):
+        mean, moved = np.zeros(size), np.empty(size)
+        for block in range(len(edges) - 1):
+            for t in range(edges[block], edges[block + 1]):
+                for c in range(channels):
+                    error = records[shot, c, t]
+                    for j in range(size):
+                        error -= readout[c, j] * mean[j]
+                    errors[shot, c, t] = error
+                for i in range(size):
+                    value = 0.0
+                    for j in range(size):
+                        value += flow[i, j] * mean[j]
+                    for c in range(channels):
+                        value += gains[block, i, c] * errors[shot, c, t]
+                    moved[i] = value
+                for i in range(size):
+                    mean[i] = moved[i]
+                for k in range(len(targets)):
+                    value = 0.0
+                    for j in range(size):
+                        value += targets[k, j] * mean[j]
+                    found[shot, k, t + 1] = value
+    return found, errors
+
+
+@compiled
+def backward(closed: Array, seen: Array, spreads: Array, edges: Array, errors: Array, found: Array) -> None:
+    """Add to the filtered targets what the later innovations say, as `kalman_smoother` does."""
+    (shots, channels, _), size = errors.shape, closed.shape[1]
+    for shot in range(shots):
+        pull, moved = np.zeros(size), np.empty(size)
+        for block in range(len(edges) - 2, -1, -1):
+            for t in range(edges[block + 1] - 1, edges[block] - 1, -1):
+                for i in range(size):
+                    value = 0.0
+                    for j in range(size):
+                        value += closed[block, j, i] * pull[j]
+                    for c in range(channels):
+                        value += seen[block, i, c] * errors[shot, c, t]
+                    moved[i] = value
+                for i in range(size):
+                    pull[i] = moved[i]
+                for k in range(found.shape[1]):
+                    value = 0.0
+                    for j in range(size):
+                        value += spreads[block, k, j] * pull[j]
+                    found[shot, k, t] += value

@@ -1,0 +1,1 @@
+"""The model of a record with no outcomes, and its fit to the record's Fourier transform."""

@@ -1,0 +1,63 @@
+"""The band that a steep filter leaves. What lies beyond it tells nothing, and no simple curve describes it."""
+
+import math
+
+import numpy as np
+
+from postselect._typing import Array
+from postselect.analysis.inference.spectral.model import Model
+from postselect.analysis.inference.spectral.motions import Resonance
+from postselect.analysis.inference.spectral.parts import Frame, Grid
+from postselect.analysis.inference.spectral.responses import Coupling, Rolloff
+from postselect.analysis.inference.spectral.summary import Band
+
+#: A cliff falls by this factor within this ratio of frequencies, and the spectrum never comes back.
+_FALL, _WITHIN = 30, 1.15
+#: Below this share of the highest frequency, a steep fall is more likely the flank of low-frequency noise.
+_LOWEST_CLIFF = 0.04
+#: The fit ends where the response has fallen to this.
+DEAD = 0.02
+
+
+def cliffs(outline: Array, frame: Frame) -> tuple[Band, list[Coupling]]:
+    """The band between the points where the smoothed spectrum has halved, and a first guess of its shoulders."""
+    level, last = outline.max(0), outline.shape[1] - 1
+    places = np.unique(np.geomspace(8, 0.97 * last, 400).astype(int)) if last > 24 else np.zeros(0, int)
+
+    def shoulder(before: Array, here: float, beyond: Array) -> bool:
+        plateau = np.sort(before)[len(before) * 3 // 10]
+        return bool(here >= plateau / 2 and beyond.max() < plateau / _FALL)
+
+    tops = [
+        k
+        for k in places[places > _LOWEST_CLIFF * last]
+        if shoulder(level[int(0.7 * k) : k], level[k], level[int(min(_WITHIN * k, 0.98 * last)) :])
+    ]
+    bottoms = [k for k in places if shoulder(level[k : int(1.4 * k)], level[k], level[1 : int(k / _WITHIN)])]
+    high = math.pi * max(k for k in tops if k < 1.2 * tops[0]) / last if tops else math.pi
+    low = math.pi * min(bottoms) / last if bottoms and not frame.paired else 0.0
+    low = low if low < high else 0.0
+    steep = [math.log(15), -20]
+    edges = [Rolloff(frame, np.array([math.log(high), *steep, 0, 0]), _near(high), True)] if tops else []
+    coupled = [Coupling(frame, np.array([math.log(low), *steep]), _near(low), True)] if low else []
+    return (-high if frame.paired else low, high), [*edges, *coupled]
+
+
+def _near(edge: float) -> dict[str, tuple[float, float]]:
+    """Bounds that keep a shoulder where it was seen, while the model still lacks its lines."""
+    return {"corner": (math.log(edge) - 0.15, math.log(edge) + 0.15), "order": (math.log(2), math.log(200))}
+
+
+def alive(model: Model, band: Band) -> Band:
+    """The part of `band` that the detector's steep filters let through, with room for the lines that were found."""
+    angle = np.geomspace(model.frame.spacing / 2, math.pi, 2000)
+    gentle = [one for one in model.of_kind(Rolloff) if one["order"] < math.log(2.5)]
+    steep, whole = (one.gain(Grid(angle), Coupling) for one in (model.changed(drop=gentle), model))
+    passed = angle[(steep > DEAD * steep.max()) & (whole > DEAD**2 * whole.max())]
+    lines = [one for one in model.of_kind(Resonance) if one.width < abs(one["frequency"]) / 30]
+    lines = [one for one in lines if np.interp(abs(one["frequency"]), angle, whole) > DEAD**3]
+    if not passed.size:
+        return band
+    low = min([passed[0] * (passed[0] > angle[0]), *(abs(one["frequency"]) - 5 * one.width for one in lines)])
+    high = max([passed[-1], *(abs(one["frequency"]) + 5 * one.width for one in lines)])
+    return max(band[0], -high if model.frame.paired else low), min(band[1], high)

@@ -1,0 +1,240 @@
+"""A trace's fitted model with its modes and tones, after the checks have had their say."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from postselect.analysis.checks.lines import Verdicts, doubt, measured_power
+from postselect.analysis.checks.wander import wanders
+from postselect.analysis.core.check import Check, caveat
+from postselect.analysis.core.data import Traces
+from postselect.analysis.core.estimates import Estimate
+from postselect.analysis.display import style
+from postselect.analysis.estimators.conditional import Conditional
+from postselect.analysis.estimators.modes import WITHHELD, Mode, Ruler, mode_of
+from postselect.analysis.estimators.scale import Scale
+from postselect.analysis.estimators.tones import tones_of
+from postselect.analysis.inference.spectral.fit import TraceFit
+from postselect.analysis.inference.spectral.motions import Flicker, Relaxation, Resonance
+from postselect.analysis.inference.spectral.parts import Frame, Part
+from postselect.analysis.inference.spectral.responses import Coupling, Curve
+from postselect.analysis.inference.spectral.roles import interference
+from postselect.analysis.inference.spectral.steady import Drift
+from postselect.analysis.inference.steering import Steering, guide_of
+
+#: Of more channels than these, only the first is fitted.
+MOST_DETECTORS = 4
+UNSTEERED = Steering()
+#: A conditional variance with a larger relative error says nothing.
+_VAGUE = 0.5
+#: Beyond this, I and Q are two detectors of a real signal and no mixer's flaw.
+_MOST_IMBALANCE = 0.25
+_QUANTUM = ("conditional_variance_x", "conditional_variance_p", "occupation", "efficiency", "purity")
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What the user says of a trace."""
+
+    steering: Steering = UNSTEERED
+    scale: Scale = field(default_factory=Scale)
+    gain: Estimate | None = None
+
+
+class Modelled:
+    def __init__(self, data: Traces, advice: Advice) -> None:
+        self.data, self.advice, sampling = data, advice, data.sampling
+        self.iq = bool(data.run.attrs.get("iq")) and sampling.channels == 2
+        channels = sampling.channels if sampling.channels <= MOST_DETECTORS else 1
+        #: Those of the run's channels and inputs that the model holds.
+        self.sources = [*range(channels), *range(sampling.channels, sampling.sources)]
+        #: It turns those into the ones that are fitted, and evens out the gains and the angle of I and Q.
+        self.mixing = np.eye(len(self.sources))
+        fit = self._fitted(Frame(1 if self.iq else channels, self.iq, sampling.inputs, 0))
+        if self.iq and 0 < abs(off := fit.imbalance()) < _MOST_IMBALANCE:
+            self.mixing[:2, :2] -= [[off.real, off.imag], [off.imag, -off.real]]
+            fit = self._fitted(fit.model.frame)
+        if self.iq and fit.imbalance():
+            self.mixing = np.eye(len(self.sources))
+            fit = self._fitted(Frame(2, False, sampling.inputs, 0))
+        changes = wanders(fit)
+        if (joined := fit.joined([one.mode for one in changes[0] if one.mode is not None])) is not fit:
+            fit, changes = joined, wanders(joined)
+        self.fit, self.tones = fit, tones_of(fit, sampling.dt)
+        self.powers = {mode: measured_power(fit, mode) for mode in fit.modes}
+        self.verdicts = Verdicts(fit, 1 / (2 * math.pi * sampling.dt), style.frequency_units(sampling.time_units))
+        self.conditional = Conditional.of(fit, advice.steering.forces) if fit.modes else None
+        modes: list[Mode] = []
+        if self.conditional is not None:
+            decay = advice.steering.coupling == "decay"
+            self.ruler = Ruler.of(data.run, self.conditional, self.tones, advice.gain, advice.scale, decay=decay)
+            modes = [mode_of(self.conditional, k, self.ruler, doubt(fit, one), iq=self.iq) for k, one in enumerate(fit.modes)]
+        self.verdicts.stationarity(*changes)
+        self._judge(modes)
+        self.modes = [self._allowed(part, mode) for part, mode in zip(fit.modes, modes, strict=True)]
+
+    def _fitted(self, frame: Frame) -> TraceFit:
+        data, steering = self.data, self.advice.steering
+        if (tone := self.advice.scale.tone) and not any(math.isclose(tone[0], one, rel_tol=1e-3) for one in steering.tones):
+            steering = replace(steering, tones=(*steering.tones, tone[0]))
+        if self.iq and not frame.paired:  # Two real detectors know no sign.
+            ends = sorted(np.abs(steering.band or ()).tolist())
+            band = steering.band and (ends[0] * (steering.band[0] * steering.band[1] > 0), ends[1])
+            modes = steering.modes if steering.modes is None or isinstance(steering.modes, int) else np.abs(steering.modes).tolist()
+            steering = replace(steering, band=band, modes=modes, tones=np.abs(steering.tones).tolist())
+        chosen = self.mixing @ np.eye(data.sampling.sources)[self.sources]
+        plain = np.array_equal(chosen, np.eye(data.sampling.sources))
+        read = data.read if plain else lambda shots, times: chosen @ data.read(shots, times)
+        return TraceFit.of(read, data.shots, data.samples, frame, guide_of(steering, data.run, data.sampling.dt, frame))
+
+    def _judge(self, modes: list[Mode]) -> None:
+        verdicts, data, fit = self.verdicts, self.data, self.fit
+        pairs = dict(zip(fit.modes, modes, strict=True))
+        verdicts.spectrum({part: (_relative(one.linewidth), _relative(one.conditional_variance)) for part, one in pairs.items()})
+        verdicts.inputs()
+        states = self.conditional and self.conditional.joint
+        own = {part: states.step.covariance[(first := states.first_state(part)), first] for part in pairs} if states else {}
+        verdicts.line_power(own, self.powers)
+        verdicts.convergence()
+        place = ""
+        if glitches := sorted(data.mender.glitches):
+            place = f"the time {float(data.run.time[glitches[0].sample]):.6g}"
+            place += f" of shot {data.numbers(np.array([glitches[0].shot]))[0]}" * (data.shots > 1)
+        verdicts.glitches(glitches, data.shots * data.samples, place, bridged=data.mender.active)
+        verdicts.limits()
+        vague = [part for part, one in pairs.items() if _relative(one.conditional_variance) > _VAGUE]
+        if vague := [part for part in vague if part not in verdicts.without_variance]:
+            message = f"The record shows too little of the random force on a mode. {verdicts.withhold(vague)}"
+            verdicts.checks.append(caveat("resolution", message))
+        self._unphysical = [part for part, one in pairs.items() if part not in verdicts.without_variance and _beyond_bounds(one)]
+        if self._unphysical:
+            verdicts.checks.append(self._bounds(pairs[self._unphysical[0]]))
+        elif any("purity" in one.physical for one in modes):
+            verdicts.checks.append(Check("physical_bounds", True, "Efficiencies and purities are at most 1."))
+
+    def _bounds(self, mode: Mode) -> Check:
+        found = f"The efficiency would be {mode.physical['efficiency']} and the purity {mode.physical.get('purity', 'undefined')}"
+        if self.advice.gain is None:
+            advice = "Check the calibration, and --coupling."
+            return Check("physical_bounds", False, f"{found}, which no quantum system allows, so they are withheld. {advice}")
+        # A gain may be meant for any unit of x, and its variances are right in that unit.
+        message = (
+            f"{found}, so the gain is not the signal for x = 1 in quantum units, or --coupling is another. The "
+            "variances are in the unit of x that the gain defines, and no quantum figures are given."
+        )
+        return caveat("physical_bounds", message)
+
+    def _allowed(self, part: Part, mode: Mode) -> Mode:
+        if part in self.verdicts.without_linewidth:
+            # The fit still locates the line, to within its width.
+            error = max(mode.frequency.error, mode.linewidth.value / 2 * bool(mode.frequency.value))
+            mode = replace(mode, frequency=Estimate(mode.frequency.value, error), linewidth=WITHHELD)
+        if part in self._unphysical:
+            rates = (*_QUANTUM, "measurement_rate", "decoherence_rate", "temperature_k")
+            mode = replace(mode, physical={name: one for name, one in mode.physical.items() if name not in rates})
+        return mode._without_variance() if part in self.verdicts.without_variance else mode
+
+    @cached_property
+    def total(self) -> Estimate | None:
+        """The conditional variance of all modes' signal in the first channel."""
+        found, variances = self.conditional, [one.conditional_variance for one in self.modes]
+        if found is None or None in variances:
+            return None
+        if len(variances) == 1 and not self.modes[0].detector:
+            return variances[0]
+        slack = max(doubt(self.fit, one) for one in self.fit.modes) * found.total
+        total = self.ruler.calibrated(Estimate(float(found.total), math.hypot(np.linalg.norm(found.total_deviations), slack)))
+        vacuum = sum(self.vacua.values()) / float(self.advice.gain or 1) ** 2
+        return Estimate(total.value + vacuum, total.error)
+
+    @property
+    def vacua(self) -> dict[Part, float]:
+        """The vacuum's variance in the record's units, for the modes that are seen through their decay."""
+        pairs = zip(self.fit.modes, self.modes, strict=True)
+        return {part: one.physical["gain"].value ** 2 / 2 for part, one in pairs if self.ruler.decay and "gain" in one.physical}
+
+    def noise(self) -> list[dict[str, Any]]:
+        """The components that are neither modes nor tones."""
+        fit, hertz, found = self.fit, self.verdicts.hertz, []
+        errors, spurs = np.sqrt(fit.covariance.diagonal()), interference(fit.model, fit.guide)
+
+        def estimate(part: Part, name: str, factor: float = 1.0, *, log: bool = True) -> dict[str, float]:
+            value, error = part[name], float(errors[fit.model.place(part, name)])
+            return Estimate(*np.multiply(factor, (math.exp(value), math.exp(value) * error) if log else (value, error)).tolist()).to_dict()
+
+        for part in (one for one in fit.model.parts if one not in fit.modes and one not in spurs):
+            own: dict[str, Any] | None = None
+            if part is fit.model.floor:
+                own = {"density": estimate(part, "level0", 2 * self.data.sampling.dt * fit.unit[0] ** 2)}
+            elif isinstance(part, Flicker):
+                own = {"exponent": estimate(part, "exponent", log=False)}
+            elif isinstance(part, Relaxation):
+                own = {"corner_hz": estimate(part, "rate", hertz)}
+            elif isinstance(part, Resonance):
+                own = {f"{key}_hz": estimate(part, name, hertz, log=False) for key, name in (("frequency", "frequency"), ("linewidth", "damping"))}
+            elif isinstance(part, Coupling):
+                own = {"corner_hz": estimate(part, "corner", hertz), "order": estimate(part, "order")}
+            elif isinstance(part, Curve | Drift):
+                own = {"degree": part.degree} if isinstance(part, Drift) else {"knots": len(part.values), "measured": part.measured is not None}
+            found += [] if own is None else [{"kind": part.kind, **own}]
+        return found
+
+    def assumptions(self) -> list[str]:
+        fit, steering, scale, sampling = self.fit, self.advice.steering, self.advice.scale, self.data.sampling
+        if self.conditional is None:
+            return []
+        model, joint = fit.model, self.conditional.joint
+        lines = [one for one, mode in zip(fit.modes, self.modes, strict=True) if isinstance(one, Resonance) and mode.frequency.value]
+        found = [
+            "The detector sees each mode's position. --coupling decay takes it to see what leaves through the mode's decay, which adds the vacuum's ½ to the variances."
+            if steering.coupling == "position"
+            else "The detector sees what leaves through each mode's decay. --coupling position takes it to see x itself."
+        ]
+        if lines and not model.frame.paired:
+            found.append(
+                "Random forces act on both x and p, as far as the lines' skew allows. This changes p's variance and not x's; --forces p chooses the other where it can."
+                if steering.forces == "both" or any(map(joint.kicked_on_x, lines))
+                else "Random forces act on p alone, so a line's skew is their correlation with the detector's noise. --forces both lets them act on x too, which changes only p's variance."
+            )
+        found.append("The noise that a line hides is much like the noise around it.")
+        if fit.guide.response is not None:
+            found.append("The detector's response is the spectrum of the shot-noise trace, and any other slope is added noise.")
+        else:
+            found.append(
+                "Any gentle slope of the floor is added noise. --floor response takes it for the detector's response, and --shot-noise FILE measures that."
+                if steering.floor == "noise"
+                else "The floor's slope is the detector's response, which is 1 at low frequencies. --floor noise takes it for added noise."
+            )
+        if model.of_kind(Coupling) or fit.guide.response is not None:
+            found.append("The variances are those of the record with the detector's roll-off and AC coupling undone.")
+        if fit.guide.band is not None:
+            found.append("Beyond the band, the record is taken to be as the model continues.")
+        if len(lines) < len(fit.modes) and not model.frame.paired and steering.modes is None:
+            found.append("The line at zero frequency is an overdamped mode, and no noise. --mode HZ names the true modes.")
+        if self.mixing[0, 0] != 1:
+            found.append("I and Q differ in gain or are not at right angles. That is taken for the mixer's flaw, and is undone.")
+        if self.tones:
+            found.append("Tones are known signals, and whatever motion they drive is no part of a mode's x.")
+        if sampling.inputs:
+            found.append(
+                "Linewidths are those without the inputs. In a feedback loop only a dither tells that from the loop's damping; with none, give the force's calibration with --fix mode1.drive=VALUE."
+            )
+        if scale.temperature:
+            found.append("Each mode is in equilibrium at the given temperature. The record cannot tell that from its scale, which --sensitivity or --calibration-tone give.")
+        if len(self.sources) < sampling.sources:
+            found.append("The lines and their conditional variances are those of the first channel alone.")
+        return found
+
+
+def _relative(estimate: Estimate | None) -> float:
+    usable = estimate is not None and estimate.value > 0 and estimate.error >= 0
+    return estimate.error / estimate.value if estimate is not None and usable else math.inf
+
+
+def _beyond_bounds(mode: Mode) -> bool:
+    found = [mode.physical[name] for name in ("efficiency", "purity") if name in mode.physical]
+    # The logarithm is judged, since a ratio's error shrinks with it.
+    return any(math.log(max(one.value, 1)) > 3.5 * one.error / one.value for one in found if one.value > 0)
