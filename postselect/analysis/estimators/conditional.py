@@ -13,7 +13,7 @@ from postselect._typing import Array
 from postselect.analysis.inference.spectral.fit import TraceFit
 from postselect.analysis.inference.spectral.model import Model, own_terms
 from postselect.analysis.inference.spectral.motions import Motion, Relaxation, Resonance
-from postselect.analysis.inference.spectral.parts import Grid, Part, sampled
+from postselect.analysis.inference.spectral.parts import Grid, Part, joined, sampled
 from postselect.analysis.inference.spectral.responses import Curve
 from postselect.analysis.inference.spectral.roles import Oscillator, centre_of
 from postselect.models.statespace.kalman import KalmanStep, kalman_steps
@@ -88,17 +88,7 @@ class Joint:
         return self._blocks[part]
 
     def _joined(self, blocks: Sequence[SampledSystem]) -> SampledSystem:
-        floor, inputs = self.model.floor, self.model.frame.inputs
-        drives = [np.zeros((len(one.transition), inputs)) if one.drive is None else one.drive for one in blocks]
-        return SampledSystem(
-            scipy.linalg.block_diag(*(one.transition for one in blocks)),
-            np.hstack([one.readout for one in blocks]),
-            scipy.linalg.block_diag(*(one.state_noise for one in blocks)),
-            floor.covariance + sum(one.record_noise for one in blocks),
-            np.vstack([one.cross_noise for one in blocks]),
-            drive=np.vstack(drives) if inputs else None,
-            feedthrough=floor.direct + sum(one.feedthrough for one in blocks if one.feedthrough is not None) if inputs else None,
-        )
+        return joined(blocks, self.model.floor.covariance, self.model.floor.direct)
 
     @cached_property
     def system(self) -> SampledSystem:

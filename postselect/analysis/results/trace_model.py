@@ -56,6 +56,7 @@ class Modelled:
         fit = self._fitted(Frame(1 if self.iq else channels, self.iq, sampling.inputs, 0))
         if self.iq and 0 < abs(off := fit.imbalance()) < _MOST_IMBALANCE:
             self.mixing[:2, :2] -= [[off.real, off.imag], [off.imag, -off.real]]
+            self.mixing[:2, :2] *= abs(1 + off) / (1 - abs(off) ** 2)  # The gain stays that of I.
             fit = self._fitted(fit.model.frame)
         if self.iq and fit.imbalance():
             self.mixing = np.eye(len(self.sources))

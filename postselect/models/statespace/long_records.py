@@ -62,6 +62,12 @@ class Schedule:
         """Given the samples before each edge. `records` is shaped (shot, channel, time)."""
         return self._forward(records, targets)[0]
 
+    def whitened(self, records: Array) -> Array:
+        """The innovations, scaled to independent values of variance 1."""
+        errors = self._forward(records, np.zeros((0, len(self.system.transition))))[1]
+        roots = np.linalg.inv(np.linalg.cholesky([step.innovation for step in self.steps]))
+        return np.einsum("tab,sbt->sat", np.repeat(roots, np.diff(self.edges), axis=0), errors)
+
     def filtered_and_smoothed(self, records: Array, targets: Array) -> tuple[Path, Path]:
         """The second is given all samples."""
         from postselect.models.statespace.compiled import backward  # Numba is slow to load.

@@ -21,6 +21,7 @@ from postselect.analysis.inference.spectral import matrices as mat
 from postselect.analysis.inference.spectral.model import Model, Totals, own_terms
 from postselect.analysis.inference.spectral.motions import Resonance
 from postselect.analysis.inference.spectral.parts import Grid, Part, Terms
+from postselect.analysis.inference.spectral.starts import tilted
 
 #: Of a derivative, as a share of the parameter's scale, and the least that rounding allows.
 _STEP, _LEAST_STEP = 1e-6, 1e-12
@@ -46,6 +47,7 @@ class Likelihood:
     def __init__(self, bins: Bins) -> None:
         self.bins = bins
         self._terms: WeakKeyDictionary[Part, Terms] = WeakKeyDictionary()
+        self._whole = True
 
     def terms(self, part: Part) -> Terms:
         if part not in self._terms:
@@ -75,19 +77,28 @@ class Likelihood:
     ) -> tuple[Model, Status]:
         """Vary the `free` parts, by default all. With `test`, the end is probed for being a minimum."""
         places = [index for index, one in enumerate(model.parts) if free is None or one in free]
-        # Without a known start, decay and growth look alike, so the deviance has no slope at a damping of 0.
-        for line in [model.parts[index] for index in places] if self.bins.segments > 1 else ():
-            if isinstance(line, Resonance) and line["damping"] * line.frame.length < 0.5:
-                model = model.swapped(line, line.having(damping=1 / line.frame.length))
-        for _ in range(3):
-            fitted, status = self._descend(model, [model.parts[index] for index in places], tolerance, rounds, test)
+        for again in range(3):
+            fitted, status = self._descend(tilted(model, self.bins.segments) if self._whole else model, places, tolerance, rounds, test)
             model = self._floored(fitted) if 0 in places else fitted
-            for line in [model.parts[index] for index in places]:
-                if isinstance(line, Resonance) and line["damping"] * line.frame.length < 3:
-                    model = self._damped(model, line)
-            if model is fitted:
+            if model is fitted and (again or not test or all(one.tilt is None for one in model.parts)):
                 break
         return model, status
+
+    def near(self, model: Model, low: float, high: float, moving: Collection[Part]) -> "Likelihood":
+        """Of the bins between two frequencies. Only the `moving` parts' free motions are still fitted."""
+        bins, found = self.bins, self.at(model)
+        own = slice(*np.searchsorted(bins.grid.angle, [low, high]))
+        means, restoring = bins.means[..., own].copy(), np.broadcast_to(bins.restoring, bins.counts.shape)[own]
+        local = Likelihood(Bins(Grid(bins.grid.angle[own]), bins.counts[own], bins.segments, means, bins.scatter[..., own], restoring))
+        for part in model.parts:
+            terms = Terms(*(None if one is None else one[..., own] for one in self.terms(part)))
+            if terms.free is not None and part not in moving:
+                motion = np.tensordot(found.amplitudes(part)[0], terms.free, 1)
+                means[:, : model.frame.detectors] -= motion * restoring * np.sqrt(bins.counts[own])
+                terms = terms._replace(free=None)
+            local._terms[part] = terms
+        local._whole = False
+        return local
 
     def _floored(self, model: Model) -> Model:
         """A floor that has sunk far below the rest has no slope in its logarithm, and could never rise again."""
@@ -99,20 +110,11 @@ class Likelihood:
                 model = trial if self.deviance(trial) < self.deviance(model) else model
         return model
 
-    def _damped(self, model: Model, line: Resonance) -> Model:
-        best, least = model, self.deviance(model) - 0.3
-        for damping in 3 * 3.0 ** np.arange(12) / line.frame.length:
-            trial = model.swapped(line, line.having(damping=damping))
-            if damping > line.limits.get("damping", (0, 1))[1] or (deviance := self.deviance(trial)) > least + 1:
-                break
-            best, least = (trial, deviance) if deviance < least else (best, least)
-        return best
-
     def _descend(
-        self, model: Model, free: Collection[Part], tolerance: float, rounds: int, test: bool
+        self, model: Model, free: list[int], tolerance: float, rounds: int, test: bool
     ) -> tuple[Model, Status]:
         scales, lower, upper = model.ranges()
-        chosen = np.concatenate([np.full(len(one.values), one in free) for one in model.parts])
+        chosen = np.concatenate([np.full(len(one.values), index in free) for index, one in enumerate(model.parts)])
         model = self.allowed(model.with_values(np.where(chosen, np.clip(model.values, lower, upper), model.values)))
         start, chosen = model.values, chosen & (lower < upper)
         latest: dict[bytes, Evaluation] = {}
@@ -166,7 +168,6 @@ class Evaluation:
             self._mixing = np.concatenate([self._scaling, -mat.product(self._scaling, self.totals.driven)], 1)
         self._shape, self._weights = (count, len(bins.counts)), np.sqrt(bins.counts) * bins.restoring
         self._basis, self._triangle = _orthonormal(mat.flat(mat.times(self._scaling, self.totals.free * self._weights)))
-        self._plain = _orthonormal(mat.flat(self.totals.free * np.sqrt(bins.counts)))
         whitened = mat.flat(mat.times(self._mixing, bins.means))
         self._absorbed = whitened @ self._basis.T
         self._left = whitened - self._absorbed @ self._basis
@@ -178,9 +179,10 @@ class Evaluation:
         )
         priors = [(one.values - prior[0], prior[1]) for one in model.parts if (prior := one.prior())]
         self._misfit += sum(float(off @ weight @ off) for off, weight in priors)
-        volume = np.log(np.abs(self._triangle.diagonal() / self._plain[1].diagonal())).sum()
+        volume = np.log(np.abs(self._triangle.diagonal())).sum()
+        tilt = sum(float(one.tilt @ one.values) for one in model.parts if one.tilt is not None)
         #: −2 log of the likelihood, up to a constant that depends on the number of free motions.
-        self.deviance = self._misfit + 2 * segments * float(volume)
+        self.deviance = self._misfit + segments * (2 * float(volume) + tilt)
 
     @property
     def score(self) -> float:
@@ -254,8 +256,6 @@ class Evaluation:
         # How the deviance changes with each free motion.
         whitened = 2 * (segments * self._inverse @ self._basis - self._amplitudes.T @ self._left)
         by_shape = mat.times(mat.adjoint(self._scaling), mat.unflat(whitened, self._shape)) * self._weights
-        plain = 2 * segments * np.linalg.inv(self._plain[1]) @ self._plain[0]
-        by_shape -= mat.unflat(plain, self._shape) * np.sqrt(bins.counts)
         for part, own in self.model.places():
             if not (indices := np.flatnonzero(chosen[own])).size:
                 continue
@@ -272,10 +272,12 @@ class Evaluation:
                 spectra[rows] = (gain / self._likelihood.terms(part).gain)[:, None, None] * totals.spectrum
             if response is not None and driven is not None:
                 driven[rows] = response * self.model.lag(bins.grid)
-            if free is not None:
+            if free is not None and part in self._shapes:
                 pull[rows] -= mat.flat(free) @ mat.flat(by_shape[None, self._shapes[part]])[0] / 2
-                if expected:
+                if expected and np.mean(self._absorbed[:, self._shapes[part]] ** 2) * len(left) > 20 * segments * (power is not None):
                     information[rows, rows] += self._of_free_motion(part, free)
+            if part.tilt is not None:
+                pull[rows] -= segments * part.tilt[indices] / 2
             if prior := part.prior():
                 pull[rows] -= (prior[1] @ (part.values - prior[0]))[indices]
                 information[rows, rows] += prior[1][np.ix_(indices, indices)]

@@ -133,7 +133,7 @@ class Model:
 
     def to_dict(self) -> dict[str, Any]:
         """All that a later fit needs to start from it."""
-        plain = ("frame", "values", "limits", "named", "measured")
+        plain = ("frame", "values", "limits", "named", "tilt", "measured")
         parts = [
             {"kind": one.kind, "values": one.values.tolist()}
             | {each.name: getattr(one, each.name) for each in fields(one) if each.name not in plain}

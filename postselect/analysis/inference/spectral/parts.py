@@ -4,12 +4,13 @@ Time is counted in samples, frequencies are angles a sample, and each detector i
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+import scipy.linalg
 
 from postselect._typing import Array
 from postselect.models.statespace.spectrum import density, resolvent
@@ -86,6 +87,8 @@ class Part:
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     #: Whether the user named it, so that it stays whatever it is worth.
     named: bool = False
+    #: A slope of the deviance of each segment along its parameters. See `starts`.
+    tilt: Array | None = None
 
     @property
     def names(self) -> list[str]:
@@ -160,6 +163,22 @@ def sampled(system: LinearSystem) -> SampledSystem:
     )
 
 
+def joined(blocks: Sequence[SampledSystem], noise: Array, direct: Array | None = None) -> SampledSystem:
+    """Components that add up in a record with this white `noise`. `direct` is the inputs' own share in that record."""
+    system = SampledSystem(
+        scipy.linalg.block_diag(*(one.transition for one in blocks)),
+        np.hstack([one.readout for one in blocks]),
+        scipy.linalg.block_diag(*(one.state_noise for one in blocks)),
+        noise + sum(one.record_noise for one in blocks),
+        np.vstack([one.cross_noise for one in blocks]),
+    )
+    if direct is None or not direct.size:
+        return system
+    drives = [np.zeros((len(one.transition), direct.shape[1])) if one.drive is None else one.drive for one in blocks]
+    through = direct + sum(one.feedthrough for one in blocks if one.feedthrough is not None)
+    return replace(system, drive=np.vstack(drives), feedthrough=through)
+
+
 def terms_of(system: LinearSystem, frame: Frame, grid: Grid, *, power: bool = True) -> Terms:
     """Of systems of one or two states."""
     step = sampled(system)
@@ -175,5 +194,7 @@ def terms_of(system: LinearSystem, frame: Frame, grid: Grid, *, power: bool = Tr
     response, driven = resolvent(step, grid.shifted), None
     if step.drive is not None and step.feedthrough is not None:
         driven = step.drive.mT[..., None, :, :] @ response + step.feedthrough[..., None]
-    free = np.ascontiguousarray(response.swapaxes(-2, -3)) * (1 + grid.shifted)
+    # The shapes are scaled as those of a start at the segment's beginning, on which the likelihood is conditioned.
+    size = np.exp(np.log(np.abs(np.expm1(frame.length * np.linalg.eigvals(system.drift).astype(complex)))).mean(-1))
+    free = np.ascontiguousarray(response.swapaxes(-2, -3)) * (size[..., None, None, None] * (1 + grid.shifted))
     return Terms(density(step, response) if power else None, None, free, driven)

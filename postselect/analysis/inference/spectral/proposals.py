@@ -145,19 +145,22 @@ class Leftover:
             yield each([Resonance.guess(frame, 0, 2 * at, 2 * level * at**2, *rest) for at, level, *rest in patterns])
         else:
             yield each([Resonance.guess(frame, k * at, k * k * at, level * (k * at) ** 2, *rest) for at, level, *rest in patterns for k in (1, 2) if k * at < 3])  # fmt: skip
-        yield from self._edges(rates, parts)
+        yield from self._edges(rates)
 
-    def _edges(self, rates: Array, levels: list[Array]) -> Iterator[list[Model]]:
-        model, frame = self.found.model, self.found.model.frame
-        shift = np.log(np.clip(np.max(levels, 0), 1, None))
-        floor = model.floor
-        raised = model.swapped(floor, replace(floor, values=floor.values + np.pad(shift, (0, len(floor.values) - len(shift)))))
+    def _edges(self, rates: Array) -> Iterator[list[Model]]:
+        model, frame, outline = self.found.model, self.found.model.frame, self.summary.segments.outline
         if not any(type(one) is Coupling for one in model.parts):
             corners = np.log(np.append(rates[0] / 3, rates))
             yield [model.changed([Coupling(frame, np.array([one, 0.1, -9]))]) for one in corners]
         if len(model.of_kind(Rolloff)) < 2:
-            corners = np.log([0.06, 0.12, 0.25, 0.5, 0.9, 1.4, 2.0, 2.6, 3.3])
-            yield [raised.changed([Rolloff(frame, np.array([one, order, -8, 0.3, 0.1]))]) for one in corners for order in (0.6, 1.5)]
+            guesses, last = [], outline.shape[1] - 1
+            for corner in (one for one in np.geomspace(0.03, 3.2, 18) if one * last > 12):
+                plateau = np.quantile(outline[:, int(corner / 3 / math.pi * last) : int(corner / math.pi * last)], 0.25, axis=1)
+                floor = model.floor.having(**{f"level{k}": math.log(one) for k, one in enumerate(plateau)})
+                leak = math.log(np.clip(np.median(outline[0, last * 9 // 10 :]) / plateau[0], 1e-12, 0.01))
+                edges = (Rolloff(frame, np.array([math.log(corner), order, leak, 0.3, 0.1])) for order in (0.7, 1.7))
+                guesses += [model.swapped(model.floor, floor).changed([one]) for one in edges]
+            yield guesses
 
 
 def _main_pattern(power: Array, spectrum: Array) -> tuple[Array, int, float]:
@@ -176,7 +179,7 @@ def halves(line: Resonance) -> list[Resonance]:
     """Two lines that together look like one."""
     width, force = line.width, line["force"] - math.log(2.6)
     lowest = -math.pi if line.frame.paired else line["frequency"] / 2
-    one = replace(line, named=False, limits={})
+    one = replace(line, named=False, limits={}, tilt=None)
     one = one.having(**dict.fromkeys((name for name in line.names if name.startswith("skew")), 0.0))
     centres = np.clip(line["frequency"] + 0.3 * width * np.array([-1, 1]), lowest, math.pi)
     return [one.having(frequency=centre, damping=0.65 * width, force=force) for centre in centres]

@@ -25,6 +25,7 @@ _MOST_BROAD, _LINES_AT_ONCE, _MOST_SPLIT, _MOST_OVERLAPPING = 5, 16, 8, 4
 #: The deviance that a second line within a first must gain, one more degree of a polynomial, and a knot of a curve.
 _WORTH_SPLITTING, _WORTH_A_DEGREE, _WORTH_A_KNOT = 24.0, 14.0, 5.0
 _WORTH_A_HARMONIC = 12.0
+_LARGE_MODEL = 10
 #: Broad components are tried if a misfit has less than this chance; and the free curve, if it is this clear and large.
 _SUSPECT, _CLEAR, _LARGE = 0.5, 1e-4, 0.03
 
@@ -103,13 +104,25 @@ class Search:
             self.settle(added)
 
     def _refine(self) -> bool:
-        return self._tones_among_modes() or self._delay() or self._add_harmonics() or self._one_power_law() or self.split() or self._add_curve()
+        return self._tones_among_modes() or self._delay() or self._add_harmonics() or self._one_power_law() or self._split() or self._add_curve()
 
-    def attempt(self, trials: Iterable[tuple[Model, float]], also: Collection[Part] = (), rounds: int = 12) -> bool:
-        """Fit the new parts of each trial, and take the one that gains most beyond its price, if any does."""
-        likelihood, best, least = self.summary.likelihood, None, self.found.score
+    def attempt(
+        self, trials: Iterable[tuple[Model, float]], also: Collection[Part] = (), rounds: int = 12, at: Resonance | Tone | None = None
+    ) -> bool:
+        """Fit the new parts of each trial, and take the one that gains most beyond its price, if any does.
+
+        `also` are fitted with them. In a large model, trials that differ only `at` one line are judged near it.
+        """
+        likelihood, best, model = self.summary.likelihood, None, self.model
+        if at is not None and len(model.parts) > _LARGE_MODEL:
+            reach = 60 * model.frame.spacing + (20 * at.width if isinstance(at, Resonance) else 2 * at.reach)
+            low, high = at["frequency"] - reach, at["frequency"] + reach
+            if reach < abs(at["frequency"]) / 4 and np.diff(np.searchsorted(likelihood.bins.grid.angle, [low, high])) > 40:
+                inside = [one for one in (*model.of_kind(Resonance), *model.of_kind(Tone)) if low < one["frequency"] < high]
+                likelihood, also = likelihood.near(model, low, high, inside), [one for one in also if one in inside]
+        least = likelihood.at(model).score
         for trial, price in trials:
-            free = [one for one in trial.parts if one not in self.model.parts or one in also]
+            free = [one for one in trial.parts if one not in model.parts or one in also]
             try:
                 fitted = likelihood.fit(trial, free, tolerance=0.5, rounds=rounds)[0]
                 score = likelihood.at(fitted).score + price
@@ -117,7 +130,9 @@ class Search:
                 continue
             if score < least:
                 best, least = fitted, score
-        self.model = best or self.model
+        self.model = best or model
+        if likelihood is not self.summary.likelihood:
+            self.model = self.summary.likelihood.allowed(self.model)
         return best is not None
 
     def neighbours(self, line: Resonance | Tone) -> list[Part]:
@@ -175,7 +190,7 @@ class Search:
             trials += [(model.swapped(tone, one), one.worth - tone.worth) for one in (line, sharp)]
         if peak.steady and not peak.tone.reach:
             trials.append((model.swapped(tone, replace(tone)).changed([peak.tone]), peak.tone.worth + 4))
-        self.attempt(trials, self.neighbours(line), rounds=20)
+        self.attempt(trials, self.neighbours(line), rounds=20, at=line)
 
     def _modes_among_tones(self) -> None:
         """Shots too short to show a mode's kicks still show that its amplitude is random."""
@@ -248,15 +263,11 @@ class Search:
         except np.linalg.LinAlgError:
             return math.inf
 
-    def split(self, price: float = _WORTH_SPLITTING) -> bool:
+    def _split(self) -> bool:
         """Try each line as two. A line that hides another leaves too little behind to be seen as a peak."""
         lines = [one for one in self.model.of_kind(Resonance) if not one.overdamped and not one.limits]
-        lines = sorted((one for one in lines if not one.narrow or price < 0), key=lambda one: -one.width)[:_MOST_SPLIT]
-        trials = []
-        for line in lines:
-            others = [one for one in self.neighbours(line) if one is not line]
-            trials.append((self.model.changed(halves(line), [line]), others))
-        return any(self.attempt([(trial, price)], others, rounds=8) for trial, others in trials)
+        lines = sorted((one for one in lines if not one.narrow), key=lambda one: -one.width)[:_MOST_SPLIT]
+        return any(self.attempt([(self.model.changed(halves(one), [one]), _WORTH_SPLITTING)], self.neighbours(one), 8, one) for one in lines)
 
     def _add_harmonics(self) -> bool:
         """Once the mains are known, their harmonics need to stand out less than a tone that could lie anywhere."""
@@ -353,15 +364,15 @@ class Search:
             elif isinstance(part, Coupling) or errors[self.model.place(part, "force")] > 0.15 or part in self._broad():
                 doubtful.append(part)
         mains = mains_of(self.model, self.guide.mains)
-        # Each trial changes its neighbours, so a part is found again by its place.
+        # Each trial changes its neighbours, so a part is found again by its place. New parts come after them all.
         for place in sorted((self.model.parts.index(one) for one in doubtful), reverse=True):
             part = self.model.parts[place]
             also = self.neighbours(part) if isinstance(part, Resonance | Tone) else self._broad()
             harmonic = isinstance(part, Tone) and mains is not None and len(mains.members) > 1 and part in mains.members
             overlapping = isinstance(part, Resonance) and sum(isinstance(one, Resonance) for one in also) > 1
             trials = [(self._without(part), 2 - (_WORTH_SPLITTING if overlapping else _WORTH_A_HARMONIC if harmonic else part.worth))]
-            trials += [(self.model.swapped(part, one), one.worth - part.worth + 2) for one in self._simpler(part)]
-            self.attempt(trials, also, rounds=8)
+            trials += [(self.model.changed(own, [part]), min(sum(one.worth for one in own) - part.worth + 2, -2)) for own in self._simpler(part)]
+            self.attempt(trials, also, rounds=8, at=part if isinstance(part, Resonance | Tone) else None)
         if self.model is found.model:
             return False
         self.look()
@@ -376,17 +387,19 @@ class Search:
         name = f"level{part.reference}"
         return model.swapped(model.floor, model.floor.having(**{name: math.log(math.exp(model.floor[name]) + least)}))
 
-    def _simpler(self, part: Part) -> list[Part]:
+    def _simpler(self, part: Part) -> list[list[Part]]:
         if not isinstance(part, Resonance):
             return []
         frame, shape = part.frame, part.system().readout[: part.frame.detectors, 0]
         if part.narrow and self.segments.count < 8:
-            return [Tone(frame, part.values[:1].copy())]
+            return [[Tone(frame, part.values[:1].copy())]]
         if frame.paired or part["damping"] < part["frequency"]:
             return []
-        plateau = math.exp(part["force"]) / part["frequency"] ** 2
-        rate = min(part["frequency"], part["frequency"] ** 2 / part["damping"])
-        return [Relaxation.guess(frame, rate, plateau, shape, part.reference)]
+        rates = np.array([part.slow_rate, part["damping"] - part.slow_rate])
+        plateaus = 2 * np.abs(own_terms(part, Grid(rates.clip(max=3))).power[part.reference, part.reference])  # type: ignore[index]
+        # An overdamped line has two corners. It may stand for either, or for a mode at one and noise at the other.
+        slow, fast = (Relaxation.guess(frame, *one, shape, part.reference) for one in zip(rates, plateaus, strict=True))
+        return [[slow], [fast], [slow, fast]][: 3 if part.overdamped else 1]
 
 
 def _leash(line: Resonance) -> dict[str, tuple[float, float]]:
