@@ -84,7 +84,11 @@ class Mixture:
 
         def density(line, at):
             if self.paired or not line.frequency:
-                return line.force / (1 + self.paired) / ((at - line.frequency) ** 2 + max(line.damping, 4 / self.samples) ** 2 / 4)
+                return (
+                    line.force
+                    / (1 + self.paired)
+                    / ((at - line.frequency) ** 2 + max(line.damping, 4 / self.samples) ** 2 / 4)
+                )
             damping = max(line.damping, 4 / self.samples)
             return line.force * line.frequency**2 / ((at**2 - line.frequency**2) ** 2 + (damping * at) ** 2)
 
@@ -104,7 +108,9 @@ class Mixture:
         pushes = np.linalg.solve(modes, added[:size])
         # A mode starts in its steady state, or as if it had been heated for as long as the record.
         pushes[:, 0] /= np.sqrt(np.maximum(1 - np.abs(poles) ** 2, 1 / count))
-        state = (modes @ [scipy.signal.lfilter([0, 1], [1, -pole], row) for pole, row in zip(poles, pushes, strict=True)]).real
+        state = (
+            modes @ [scipy.signal.lfilter([0, 1], [1, -pole], row) for pole, row in zip(poles, pushes, strict=True)]
+        ).real
         record, times = flow[size:] @ state + added[size:], np.arange(count)
         record = record[:1] + 1j * record[1:] if self.paired else record
         for frequency, amplitude in self.tones:
@@ -151,7 +157,10 @@ def _any_mixture(rng, dt):
             last = lines[-1]  # A close neighbour.
             damping, force = last.damping * rng.uniform(0.7, 1.4), last.force * _spread(rng, 0.4, 2.5)
             frequency = last.frequency + np.sign(last.frequency) * min(last.damping * rng.uniform(2, 4), 0.6)
-        if all(abs(frequency - one.frequency) > 0.9 * (damping + one.damping) + 1e-3 for one in lines) and abs(frequency) < 1.6:
+        if (
+            all(abs(frequency - one.frequency) > 0.9 * (damping + one.damping) + 1e-3 for one in lines)
+            and abs(frequency) < 1.6
+        ):
             lines.append(Line(frequency, damping, force, rng.uniform(-0.5, 0.5) * (not paired and rng.random() < 0.3)))
     if lines[0].frequency:
         if rng.random() < 0.25:
@@ -162,14 +171,21 @@ def _any_mixture(rng, dt):
     if rng.random() < 0.3:
         line = lines[-1]
         on_line = line.frequency and line.damping * made.samples > 100 and rng.random() < 0.6
-        made.tones.append((line.frequency + rng.uniform(-1, 1) * line.damping if on_line else rng.uniform(0.05, 1.5), _spread(rng, 0.5, 100)))
+        made.tones.append(
+            (
+                line.frequency + rng.uniform(-1, 1) * line.damping if on_line else rng.uniform(0.05, 1.5),
+                _spread(rng, 0.5, 100),
+            )
+        )
     if rng.random() < 0.2:
         mains, size = 2 * np.pi * dt * (rng.choice([50, 60]) + rng.uniform(-0.05, 0.05)), _spread(rng, 0.5, 10)
         made.tones += [(k * mains, size / k**1.5) for k in (1, 2, 3, 5, 7)]
     made.ramp = rng.uniform(-20, 20) * (rng.random() < 0.2)
     if rng.random() < 0.25:
         steep = scipy.signal.tf2sos(scipy.signal.firwin(32, 0.8), 1), scipy.signal.cheby1(8, 0.05, 0.8, output="sos")
-        made.response.append([*steep, scipy.signal.butter(rng.integers(3, 9), rng.uniform(0.55, 0.8), output="sos")][rng.integers(3)])
+        made.response.append(
+            [*steep, scipy.signal.butter(rng.integers(3, 9), rng.uniform(0.55, 0.8), output="sos")][rng.integers(3)]
+        )
     if rng.random() < 0.15 and lines[0].frequency and not made.colours:
         made.response.append(scipy.signal.butter(1, _spread(rng, 0.001, 0.02), "highpass", output="sos"))
     return made

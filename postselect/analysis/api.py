@@ -19,12 +19,12 @@ from postselect.analysis.core.passes import Scheduler, passes_on
 from postselect.analysis.design.comparison import cost_of, rank
 from postselect.analysis.design.plan import Request, checked_options, fits_of
 from postselect.analysis.estimators.scale import Scale
-from postselect.analysis.inference.steering import Steering
-from postselect.analysis.results.trace_model import UNSTEERED, Advice
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.stored import load_filter
+from postselect.analysis.inference.steering import Steering
 from postselect.analysis.pipeline import Wishes, prepare, run_analysis
 from postselect.analysis.results.shots import Result
+from postselect.analysis.results.trace_model import UNSTEERED, Advice
 from postselect.analysis.results.traces import TraceResult
 from postselect.errors import InputError, PostselectWarning
 from postselect.records.readers import read
@@ -84,7 +84,9 @@ def analyze(
     for name, value, kind in (("steering", steering, Steering), ("scale", scale, Scale)):
         if not isinstance(value, kind | None):
             raise InputError(f"{name} must be a {kind.__name__}, got {type(value).__name__}.")
-    advice = Advice(steering or UNSTEERED, scale or Scale(), None if gain is None else Estimate(*with_error("gain", gain)))
+    advice = Advice(
+        steering or UNSTEERED, scale or Scale(), None if gain is None else Estimate(*with_error("gain", gain))
+    )
     advice.scale._check(advice.gain)
     wishes = Wishes(block, bool(pure), advice, bool(keep_glitches))
     # The matrices are small, and BLAS threads would spend longer meeting than working.

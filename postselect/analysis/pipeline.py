@@ -88,7 +88,11 @@ def part_of(data: Shots | Traces, shots: Array) -> Shots | Traces:
     if len(shots) == data.shots:
         return data
     part = type(data).of(select_shots(data.run, shots))
-    return replace(part, keep_glitches=data.keep_glitches) if isinstance(part, Traces) and isinstance(data, Traces) else part
+    return (
+        replace(part, keep_glitches=data.keep_glitches)
+        if isinstance(part, Traces) and isinstance(data, Traces)
+        else part
+    )
 
 
 def _design(data: Shots | Traces, request: Request, whole: Data) -> Design | predictor.Prediction:

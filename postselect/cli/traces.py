@@ -32,12 +32,20 @@ options = together(
     _option("--forces", type=click.Choice(["p", "both"]), help="whether random forces act on x too."),
     _measured("--gain", "G", "the signal for x = 1, which gives quantum units."),
     _measured("--sensitivity", "S", "the signal for one metre."),
-    _option("--calibration-tone", "tone", type=number_with_error, metavar="HZ,METRES[,ERROR]", help="a tone of known amplitude."),
+    _option(
+        "--calibration-tone",
+        "tone",
+        type=number_with_error,
+        metavar="HZ,METRES[,ERROR]",
+        help="a tone of known amplitude.",
+    ),
     _measured("--temperature", "KELVIN", "that of the modes' bath."),
     _measured("--mass", "KG", "the modes' mass."),
     _measured("--drag", "KG/S", "the friction coefficient."),
     _option("--carrier", type=float, metavar="HZ", help="the frequency that was mixed down to give I and Q."),
-    _option("--target", type=click.Choice(["next-sample", "state"]), help="what the stored or exported filter estimates."),
+    _option(
+        "--target", type=click.Choice(["next-sample", "state"]), help="what the stored or exported filter estimates."
+    ),
 )
 
 
@@ -51,5 +59,8 @@ def advice_from(choices: dict[str, Any]) -> dict[str, Any]:
         name: tuple(map(number_or_text, value.split(","))) if isinstance(value, str) else value
         for name, value in choices["fixed"].items()
     }
-    steering, scale = ({name: value for name in names if (value := choices.pop(name)) not in (None, (), {})} for names in (_STEERING, _SCALE))
+    steering, scale = (
+        {name: value for name in names if (value := choices.pop(name)) not in (None, (), {})}
+        for names in (_STEERING, _SCALE)
+    )
     return ({"steering": ps.Steering(**steering)} if steering else {}) | ({"scale": ps.Scale(**scale)} if scale else {})

@@ -59,7 +59,9 @@ def chunk_rows(run: xr.Dataset, shots: int | None = None) -> list[slice]:
 
 
 def load_chunk(signals: Sequence[xr.Variable], first_shot: int, first_sample: int = 0) -> Array:
-    parts = [_loaded(name, one, first_shot, first_sample) for name, one in zip(("record", "input"), signals, strict=False)]
+    parts = [
+        _loaded(name, one, first_shot, first_sample) for name, one in zip(("record", "input"), signals, strict=False)
+    ]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 

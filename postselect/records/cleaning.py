@@ -226,7 +226,9 @@ def _normalised(run: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
 def _response(noise: Array, dt: float) -> dict[str, Any]:
     """The spectrum of all channels together, which is 1 at their level, in groups of frequencies. Tones are left out."""
     noise = (noise - noise.mean(2, keepdims=True)).reshape(-1, noise.shape[2])
-    spectrum = Periodogram.of(noise, max(min(noise.shape[1], 256), min(noise.shape[1], noise.size // 16, 2**16)), tapered=0.5)
+    spectrum = Periodogram.of(
+        noise, max(min(noise.shape[1], 256), min(noise.shape[1], noise.size // 16, 2**16)), tapered=0.5
+    )
     frequency, power = spectrum.frequency[2:-1], spectrum.power[2:-1]
     usual = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(power, 15, "edge"), 31), axis=1)
     kept = power < usual * (1.2 + 8 / math.sqrt(spectrum.segments))

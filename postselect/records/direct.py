@@ -4,6 +4,7 @@ No HDF5 handle stays open, so threads read side by side, other processes can be 
 meanwhile does no harm: stored shots never move.
 """
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -16,6 +17,7 @@ from xarray.core import indexing
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.journal import Patches, overlay
+from postselect.records.lazy import LONG_SHOT
 
 _MARK_BYTES = 256
 
@@ -51,12 +53,13 @@ class DirectRecords(BackendArray):
 
     def _values(self, key: tuple[Any, ...]) -> Array:
         shots = np.atleast_1d(np.array(range(self.shape[0])[key[0]], int) if not np.ndim(key[0]) else key[0])
+        if self.shape[2] > LONG_SHOT and isinstance(key[2], slice):
+            return self._stretch(shots, key)
         values = np.empty((len(shots), *self.shape[1:]), self.dtype)
         places = self._offsets[shots // self._rows] + shots % self._rows * self._shot_bytes
         starts = np.flatnonzero(np.diff(places, prepend=-1 - self._shot_bytes) != self._shot_bytes)
         with self._path.open("rb") as stream:
-            if self._first_bytes(stream) != self._mark:
-                raise InputError(f"{self._path} was replaced after it was opened. Open it again.")
+            self._require_same(stream)
             for start, stop in zip(starts, np.append(starts[1:], len(shots)), strict=False):
                 self._fill(stream, int(places[start]), values[start:stop].data.cast("B"))
         if isinstance(key[0], int | np.integer):
@@ -64,6 +67,26 @@ class DirectRecords(BackendArray):
         for axis in (2, 1):
             values = values[(slice(None),) * axis + (key[axis],)]
         return values
+
+    def _stretch(self, shots: Array, key: tuple[Any, ...]) -> Array:
+        """Of a long shot, only the wanted times are read."""
+        first, last, stride = key[2].indices(self.shape[2])
+        values = np.empty((len(shots), self.shape[1], max(last - first, 0)), self.dtype)
+        with self._path.open("rb") as stream:
+            self._require_same(stream)
+            for (row, shot), site in itertools.product(enumerate(shots), range(self.shape[1] * bool(values.size))):
+                place = int(self._offsets[shot // self._rows] + shot % self._rows * self._shot_bytes)
+                self._fill(
+                    stream,
+                    place + (site * self.shape[2] + first) * self.dtype.itemsize,
+                    values[row, site].data.cast("B"),
+                )
+        values = values[:, key[1]][..., ::stride]
+        return values[0] if isinstance(key[0], int | np.integer) else values
+
+    def _require_same(self, stream: BinaryIO) -> None:
+        if self._first_bytes(stream) != self._mark:
+            raise InputError(f"{self._path} was replaced after it was opened. Open it again.")
 
     def _first_bytes(self, stream: BinaryIO) -> bytearray:
         mark = bytearray(min(_MARK_BYTES, self._shot_bytes))

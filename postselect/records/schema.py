@@ -14,6 +14,7 @@ from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.context import INPUT_DIMS, with_inputs, with_labels
 from postselect.records.geometry import Geometry
+from postselect.records.lazy import LONG_SHOT, clock
 from postselect.records.outcomes import TARGET, outcome_geometry, with_outcome_geometry, with_outcomes_of
 
 FORMAT_VERSION = 1
@@ -88,17 +89,19 @@ def make_run(
 
 
 def unchecked_run(
-    record: Array, *, dt: float | None, start: float = 0.0, units: str, time_units: str = "s"
+    record: Array | xr.Variable, *, dt: float | None, start: float = 0.0, units: str, time_units: str = "s"
 ) -> xr.Dataset:
     """A run of these records (shot, site, time), whose values may still be broken. Complex ones give I and Q."""
     if paired := record.dtype.kind == "c":
         record = np.stack([record.real, record.imag], 2).reshape(len(record), -1, record.shape[2])
     step, time_units = (1.0, SAMPLES) if dt is None else (positive_number("dt", dt), time_units)
     # A clock that has run for years would leave no digits for the step.
-    times = (start if abs(start) < 1e9 * step else 0.0) + step * np.arange(record.shape[2])
+    times = clock(start if abs(start) < 1e9 * step else 0.0, step, record.shape[2], {"units": time_units, "step": step})
+    if not isinstance(record, xr.Variable):
+        record = xr.Variable(("shot", "site", "time"), _real_array("record", record), {"units": units})
     return xr.Dataset(
-        {"record": (("shot", "site", "time"), _real_array("record", record), {"units": units})},
-        coords={"time": ("time", times, {"units": time_units, "step": step})},
+        {"record": record},
+        coords=times,
         attrs={
             "format_version": FORMAT_VERSION,
             "kind": "run",
@@ -184,7 +187,7 @@ def check_run(run: xr.Dataset) -> None:
             raise InputError(f"{name} must have dimensions {expected}, got {run[name].dims}.")
         if name != "label":
             _require_real(name, run[name].dtype)
-        if name not in ("record", "input"):
+        if name not in ("record", "input") and not (name == "time" and run.sizes["time"] > LONG_SHOT):
             require_finite(name, run[name].values, dims=tuple(map(str, run[name].dims)))
     if 0 in shape_of(run):
         raise InputError(f"record is empty: its shape (shot, site, time) is {shape_of(run)}.")
@@ -215,7 +218,13 @@ def check_version(stored: xr.Dataset) -> None:
 
 
 def require_finite(
-    name: str, values: Array, *, dims: tuple[str, ...] = ("shot", "site", "time"), first_shot: int = 0, first_sample: int = 0, remedy: str = ""
+    name: str,
+    values: Array,
+    *,
+    dims: tuple[str, ...] = ("shot", "site", "time"),
+    first_shot: int = 0,
+    first_sample: int = 0,
+    remedy: str = "",
 ) -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     if values.dtype.kind != "f" or np.isfinite(values).all():
@@ -257,7 +266,17 @@ def sample_interval(run: xr.Dataset) -> float:
     """The time between samples, in the units of `time`."""
     if run.sizes["time"] == 1:
         return float(run.time.attrs.get("step", 1.0))
-    return even_step(run.time.values)
+    times = run.variables["time"]
+    if times.size <= LONG_SHOT:
+        return even_step(times.values)
+    # A gap anywhere in a long clock shows in how its stretches lie.
+    step, stride = even_step(times[: 2**16].values), times.size // 64
+    places = np.append(np.arange(0, times.size, stride), times.size - 1)
+    ticks = np.array([times[place].values for place in places], float)
+    mean = (ticks[-1] - ticks[0]) / places[-1]
+    if not (np.abs(ticks - ticks[0] - mean * places) < 0.02 * step).all() or not math.isclose(mean, step, rel_tol=1e-3):
+        return even_step(times.values)
+    return float(f"{mean:.12g}")
 
 
 def time_units(run: xr.Dataset) -> str:

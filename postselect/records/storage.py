@@ -18,6 +18,7 @@ from postselect.records.chunks import record_chunks
 from postselect.records.direct import DirectRecords
 from postselect.records.files import atomic_write, existing_file, writable_file
 from postselect.records.journal import Journaled, forget_journal, sole_writer, still_view
+from postselect.records.lazy import LONG_SHOT, clock
 from postselect.records.schema import FORMAT_VERSION, check_run, check_version
 
 #: Smaller records are loaded at once, so that the run outlives its file.
@@ -93,6 +94,8 @@ def open_stored(path: PathLike, *, kind: str, lazy: bool = False) -> xr.Dataset:
 
 def _open(file: Path, most: int) -> xr.Dataset:
     options: dict[str, Any] = {"engine": "h5netcdf", "decode_cf": False, "cache": False, "phony_dims": "sort"}
+    times = _long_clock(file)
+    options |= {} if times is None else {"drop_variables": ["time"]}
     with still_view(file) as view, xr.open_dataset(view, **options) as raw:  # type: ignore[arg-type]
         large = [name for name in ("record", "input") if name in raw and raw[name].nbytes >= most]
         direct = {}
@@ -109,4 +112,29 @@ def _open(file: Path, most: int) -> xr.Dataset:
         else:
             dataset = xr.open_dataset(file, **options)
     dataset.encoding = {"source": str(file)}
-    return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+    dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+    return dataset if times is None else dataset.assign_coords(times)
+
+
+def _long_clock(file: Path) -> xr.Coordinates | None:
+    """The times of a long shot, if they are even, so that they need not be held in memory."""
+    with still_view(file) as view, h5py.File(view) as stored:
+        times = stored.get("time")
+        if (
+            not isinstance(times, h5py.Dataset)
+            or times.ndim != 1
+            or len(times) <= LONG_SHOT
+            or "scale_factor" in times.attrs
+        ):
+            return None
+        start, step = float(times[0]), float(times[-1] - times[0]) / (len(times) - 1)
+        for first in range(0, len(times), 2**20):
+            own = times[first : first + 2**20]
+            if not np.abs(own - start - step * np.arange(first, first + len(own))).max() < 1e-3 * step:
+                return None
+        attrs = {
+            name: one.decode() if isinstance(one, bytes) else np.ravel(one)[0].item()
+            for name in ("units", "step")
+            if (one := times.attrs.get(name)) is not None
+        }
+        return clock(start, float(f"{step:.14g}"), len(times), attrs)

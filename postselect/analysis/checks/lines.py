@@ -54,7 +54,13 @@ class Verdicts:
         if not modes:
             return "No mode's numbers rest on that." if self.fit.modes else ""
         whose = "every mode" if len(modes) == len(self.fit.modes) > 1 else _listed(map(self.name, modes))
-        also = "" if not widths else ", and so is its linewidth" if len(modes) == 1 else f", and so is the linewidth of {_listed(map(self.name, widths))}"
+        also = (
+            ""
+            if not widths
+            else ", and so is its linewidth"
+            if len(modes) == 1
+            else f", and so is the linewidth of {_listed(map(self.name, widths))}"
+        )
         return f"The conditional variance of {whose} is withheld{also}."
 
     def spectrum(self, errors: dict[Oscillator, tuple[float, float]]) -> None:
@@ -82,19 +88,29 @@ class Verdicts:
             for one in windows[:3]
         ]
         more = f", and is off in {len(windows) - 3} more band(s)" * (len(windows) > 3)
-        full = f" The model is full, with {MOST_LINES} lines." * (sum(one.kind in ("tone", "resonance") for one in fit.model.parts) >= MOST_LINES)
+        full = f" The model is full, with {MOST_LINES} lines." * (
+            sum(one.kind in ("tone", "resonance") for one in fit.model.parts) >= MOST_LINES
+        )
         message = f"The spectrum is {_listed(bands)}{more}. {self.withhold(variances, widths)}{full} --band LOW,HIGH fits a part of it."
         self.checks.append(Check("spectrum", False, message, len(windows), 1))
 
     def stationarity(self, changes: list[Wander], tested: bool) -> None:
         if not changes:
-            message = "The modes and the noise stay the same along the record." if tested else "The record is too short to compare its parts."
+            message = (
+                "The modes and the noise stay the same along the record."
+                if tested
+                else "The record is too short to compare its parts."
+            )
             self.checks.append(Check("stationarity", tested or None, message))
             return
         told = []
         for one in sorted(changes, key=lambda one: one.chance)[:3]:
             size = f"{one.size * self.hertz:.2g} {self.unit}" if one.what == "frequency" else f"{one.size:.0%}"
-            subject = "the noise" if one.mode is None else f"the {'frequency of' if one.what == 'frequency' else 'force on'} {self.name(one.mode)}"
+            subject = (
+                "the noise"
+                if one.mode is None
+                else f"the {'frequency of' if one.what == 'frequency' else 'force on'} {self.name(one.mode)}"
+            )
             told.append(f"{subject} wanders by about {size} (rms)")
         moved = [one.mode for one in changes if one.what == "frequency" and one.mode is not None]
         everywhere = any(one.mode is None for one in changes)
@@ -104,19 +120,26 @@ class Verdicts:
 
     def line_power(self, variances: dict[Oscillator, float], powers: dict[Oscillator, tuple[float, float]]) -> None:
         """Knowing a mode's past cannot leave more than its whole variance. `powers` are measured, with their noise."""
-        wrong = [mode for mode, value in variances.items() if not 0 < value < 1.2 * powers[mode][0] + 4 * powers[mode][1]]
+        wrong = [
+            mode for mode, value in variances.items() if not 0 < value < 1.2 * powers[mode][0] + 4 * powers[mode][1]
+        ]
         message = "Each conditional variance lies below the power that the record holds at its line."
         if wrong:
             message = (
                 f"The conditional variance of {_listed(map(self.name, wrong))} does not lie between 0 and the power of "
                 f"its own line, so that is no noise-driven mode. {self.withhold(wrong)} Name tones with --tone HZ."
             )
-        self.checks.append(Check("line_power", not wrong if variances else None, message if variances else "There is no mode."))
+        self.checks.append(
+            Check("line_power", not wrong if variances else None, message if variances else "There is no mode.")
+        )
 
     def inputs(self) -> None:
         if not self.fit.model.frame.inputs:
             return
-        found, message = inputs.unexplained(self.fit.leftover), "The model holds all that the logged inputs do to the record."
+        found, message = (
+            inputs.unexplained(self.fit.leftover),
+            "The model holds all that the logged inputs do to the record.",
+        )
         if not found.passed:
             message = (
                 f"The inputs' past explains another {found.share:.1%} of the noise, by a path that the model lacks, "
@@ -125,7 +148,11 @@ class Verdicts:
         self.checks.append(Check("inputs", found.passed, message, found.share))
 
     def convergence(self) -> None:
-        remedy = "" if self.fit.status == "converged" else f"{self.withhold(self.fit.modes)} Narrow the fit with --band or --mode."
+        remedy = (
+            ""
+            if self.fit.status == "converged"
+            else f"{self.withhold(self.fit.modes)} Narrow the fit with --band or --mode."
+        )
         self.checks.append(convergence("the spectrum", [self.fit.status], remedy))
 
     def glitches(self, found: Iterable[Glitch], samples: int, place: str, *, bridged: bool) -> None:
@@ -135,18 +162,38 @@ class Verdicts:
             self.checks.append(Check("glitches", True, "The record holds no glitch.", 0, 1))
             return
         marks, share = sum(one.overload for one in found), sum(one.length for one in found) / samples
-        kinds = [f"{len(found) - marks} glitch(es)"] * (marks < len(found)) + [f"{marks} stretch(es) of overload marks"] * bool(marks)
-        done = "They were bridged from their neighbours; --keep-glitches keeps glitches." if bridged or marks == len(found) else "The glitches were kept, and may raise the noise."
-        harm = f" They cover {share:.1%} of the samples. {self.withhold(self.fit.modes, self.fit.modes)}" if share > _MOST_BRIDGED else ""
+        kinds = [f"{len(found) - marks} glitch(es)"] * (marks < len(found)) + [
+            f"{marks} stretch(es) of overload marks"
+        ] * bool(marks)
+        done = (
+            "They were bridged from their neighbours; --keep-glitches keeps glitches."
+            if bridged or marks == len(found)
+            else "The glitches were kept, and may raise the noise."
+        )
+        harm = (
+            f" They cover {share:.1%} of the samples. {self.withhold(self.fit.modes, self.fit.modes)}"
+            if share > _MOST_BRIDGED
+            else ""
+        )
         message = f"The record holds {_listed(kinds)}, the first near {place}. {done}{harm}"
         self.checks.append(Check("glitches", False, message, len(found), 1))
 
     def limits(self) -> None:
         """Of what the samples and the length of a shot can show."""
         fit, frame = self.fit, self.fit.model.frame
-        highest = max((abs(centre_of(one)) + 4 * one.slow_rate * (centre_of(one) != 0) for one in fit.modes), default=0.0) / (2 * math.pi)
+        highest = max(
+            (abs(centre_of(one)) + 4 * one.slow_rate * (centre_of(one) != 0) for one in fit.modes), default=0.0
+        ) / (2 * math.pi)
         slow = "The sampling is too slow for the dynamics: a mode lies near half the sample rate, and may be an alias."
-        self.checks.append(Check("sampling", highest < 0.45, "No mode is near half the sample rate." if highest < 0.45 else slow, highest, 0.45))
+        self.checks.append(
+            Check(
+                "sampling",
+                highest < 0.45,
+                "No mode is near half the sample rate." if highest < 0.45 else slow,
+                highest,
+                0.45,
+            )
+        )
         for mode in fit.modes:
             if isinstance(mode, Resonance) and mode["damping"] < frame.spacing:
                 place = fit.model.place(mode, "damping")
@@ -167,8 +214,14 @@ def measured_power(fit: TraceFit, mode: Oscillator) -> tuple[float, float]:
     gain, rest = (summary.spread(one)[near] for one in (totals.gain, mat.diagonal(totals.power - own)[detector]))
     weight = (2 - frame.paired) / frame.length / np.sinc(summary.angle[near] / (2 * math.pi)) ** 2
     # With a feedback loop the record itself is cooled, and it is what the inputs leave that holds the mode's power.
-    record = np.maximum(summary.raw[detector, summary.kept], summary.power[detector, detector].real) if frame.inputs else summary.raw[detector, summary.kept]
-    return float(weight @ (record[near] / gain - rest)), math.sqrt(float(np.sum((weight * rest) ** 2)) / summary.bins.segments)
+    record = (
+        np.maximum(summary.raw[detector, summary.kept], summary.power[detector, detector].real)
+        if frame.inputs
+        else summary.raw[detector, summary.kept]
+    )
+    return float(weight @ (record[near] / gain - rest)), math.sqrt(
+        float(np.sum((weight * rest) ** 2)) / summary.bins.segments
+    )
 
 
 def doubt(fit: TraceFit, mode: Oscillator) -> float:
@@ -177,7 +230,10 @@ def doubt(fit: TraceFit, mode: Oscillator) -> float:
     group = np.minimum((np.cumsum(share) - share / 2) / share.sum() * 16, 15).astype(int)
     weights: Array = np.bincount(group, share)
     used = weights > 0
-    means, noise = np.bincount(group, share * (ratio - 1))[used], np.bincount(group, share**2)[used] / fit.summary.bins.segments
+    means, noise = (
+        np.bincount(group, share * (ratio - 1))[used],
+        np.bincount(group, share**2)[used] / fit.summary.bins.segments,
+    )
     excess = max(0.0, float(np.mean((means**2 - 2 * noise) / weights[used] ** 2)))
     return math.sqrt(excess + _RIPPLE**2 * bool(fit.model.of_kind(Rolloff)))
 

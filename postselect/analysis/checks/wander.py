@@ -48,7 +48,9 @@ def wanders(fit: TraceFit) -> tuple[list[Wander], bool]:
     centres = fit.summary.bins.grid.angle
     for angle, ratios, weights, length in _blocks(fit):
         own = {mode: np.interp(angle, centres, one) for mode, one in shares.items()}
-        kernels: list[tuple[str, Oscillator | None, Array, float]] = [("power", mode, one, 1.0) for mode, one in own.items()]
+        kernels: list[tuple[str, Oscillator | None, Array, float]] = [
+            ("power", mode, one, 1.0) for mode, one in own.items()
+        ]
         kernels.append(("noise", None, (1 - sum(own.values(), np.zeros(len(angle)))).clip(0), 1.0))
         for mode in (one for one in own if isinstance(one, Resonance) and (centre_of(one) or one.frame.paired)):
             offset, width = angle - mode["frequency"], max(mode["damping"], 20 / length)
@@ -59,7 +61,9 @@ def wanders(fit: TraceFit) -> tuple[list[Wander], bool]:
             information = float(weights @ kernel**2)
             if information > 0 and information**2 > _LEAST_FREQUENCIES * float(weights @ kernel**4):
                 shifts = fit.model.frame.detectors * ratios @ (weights * kernel) / information
-                noise = fit.model.frame.detectors * max(float(weights @ (kernel**2 * usual)), information) / information**2
+                noise = (
+                    fit.model.frame.detectors * max(float(weights @ (kernel**2 * usual)), information) / information**2
+                )
                 tests.append((what, mode, unit, *_scatter(shifts, noise)))
     found: dict[tuple[str, Oscillator | None], Wander] = {}
     for what, mode, unit, size, chance in sorted(tests, key=lambda one: -one[4]):

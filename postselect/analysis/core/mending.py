@@ -92,7 +92,11 @@ class Mender:
 def _runs(flags: Array, gap: int) -> list[tuple[int, int]]:
     """Starts and stops of the stretches of flags that lie no more than `gap` apart."""
     places = np.flatnonzero(flags)
-    return [(int(one[0]), int(one[-1]) + 1) for one in np.split(places, np.flatnonzero(np.diff(places) > gap) + 1) if one.size]
+    return [
+        (int(one[0]), int(one[-1]) + 1)
+        for one in np.split(places, np.flatnonzero(np.diff(places) > gap) + 1)
+        if one.size
+    ]
 
 
 def _bridge(row: Array, bad: Array, taps: Array) -> None:

@@ -39,11 +39,30 @@ def draw_spectrum(found: Spectrum, span: tuple[float, float] | None, axes: "Axes
     axes.plot(found.frequency, found.model, color="black", linewidth=1.0, label="model")
     colours = (style.RED, style.GREEN, style.PURPLE, style.ORANGE, style.BLUE, style.GREY)
     for index, (name, values) in enumerate(found.components.items()):
-        axes.plot(found.frequency, np.where(values > 0, values, np.nan), "--", color=colours[index % 6], linewidth=0.9, label=name)
+        axes.plot(
+            found.frequency,
+            np.where(values > 0, values, np.nan),
+            "--",
+            color=colours[index % 6],
+            linewidth=0.9,
+            label=name,
+        )
     if len(found.tones):
-        axes.plot(found.tones, [0.02] * len(found.tones), "^", color=style.GREY, markersize=4, transform=axes.get_xaxis_transform(), label="tones")
+        axes.plot(
+            found.tones,
+            [0.02] * len(found.tones),
+            "^",
+            color=style.GREY,
+            markersize=4,
+            transform=axes.get_xaxis_transform(),
+            label="tones",
+        )
     low, high = np.nanmin(found.model[shown]) / 8, np.nanmax(np.maximum(found.measured, found.model)[shown])
-    axes.set(yscale="log", ylim=(low, high * (high / low) ** 0.4), ylabel=style.label("spectral density", found.density_units))
+    axes.set(
+        yscale="log",
+        ylim=(low, high * (high / low) ** 0.4),
+        ylabel=style.label("spectral density", found.density_units),
+    )
     axes.legend(ncols=3, loc="upper center", fontsize="x-small")
 
 
@@ -91,7 +110,10 @@ def draw_estimates(path: xr.Dataset, axes: "Axes") -> None:
         if name == "smoothed":
             spread = np.sqrt(own.x_variance.clip(0))
             axes.fill_between(times * factor, own.x - spread, own.x + spread, color=colour, alpha=0.2, linewidth=0)
-    axes.set(xlabel=style.label("time", units), ylabel=style.label("slow quadrature" if path.frequency else "x", path.x.attrs["units"]))
+    axes.set(
+        xlabel=style.label("time", units),
+        ylabel=style.label("slow quadrature" if path.frequency else "x", path.x.attrs["units"]),
+    )
     axes.margins(y=0.18)
     axes.legend(ncols=3, loc="upper center", fontsize="small")
 
@@ -105,9 +127,24 @@ def draw_phase_space(path: xr.Dataset, whole: float | None, axes: "Axes") -> Non
     if np.isfinite(covariance).all():
         sizes, vectors = np.linalg.eigh(covariance)
         x, p = vectors * np.sqrt(sizes.clip(0)) @ [turn.real, turn.imag]
-        axes.fill(float(last.x) + x, float(last.p) + p, color=style.RED, alpha=0.5, linewidth=0, label="given the past", zorder=3)
+        axes.fill(
+            float(last.x) + x,
+            float(last.p) + p,
+            color=style.RED,
+            alpha=0.5,
+            linewidth=0,
+            label="given the past",
+            zorder=3,
+        )
     if whole is not None:
-        axes.plot(np.sqrt(whole) * turn.real, np.sqrt(whole) * turn.imag, "--", color=style.GREY, linewidth=1, label="with no record")
+        axes.plot(
+            np.sqrt(whole) * turn.real,
+            np.sqrt(whole) * turn.imag,
+            "--",
+            color=style.GREY,
+            linewidth=1,
+            label="with no record",
+        )
     axes.set_aspect("equal", adjustable="datalim")
     axes.ticklabel_format(scilimits=(-3, 4))
     axes.set(xlabel=style.label("x", path.x.attrs["units"]), ylabel=style.label("p", path.x.attrs["units"]))

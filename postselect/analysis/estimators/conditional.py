@@ -66,7 +66,9 @@ class Joint:
         shift = self.vacuum.get(part, 0.0) * np.eye(len(system.drift))
         if isinstance(part, Resonance) and not part.frame.paired and self.kicked_on_x(part):
             frequency, damping = part["frequency"], part["damping"]
-            moved = max(system.cross[1, part.reference], -system.diffusion[1, 1] * frequency / 2 / (frequency**2 + damping**2))
+            moved = max(
+                system.cross[1, part.reference], -system.diffusion[1, 1] * frequency / 2 / (frequency**2 + damping**2)
+            )
             shift += moved * np.array([[0, 1], [1, damping / frequency]])
         diffusion = system.diffusion - system.drift @ shift - shift @ system.drift.T
         return replace(system, diffusion=diffusion, cross=system.cross - shift @ system.readout.T)
@@ -80,7 +82,9 @@ class Joint:
     def _beyond(self) -> list[Resonance]:
         lines = self.model.of_kind(Resonance)
         noise = self.model.beneath(lines).T
-        return [one for one, own in zip(lines, noise, strict=True) if one[f"skew{one.reference}"] ** 2 > own[one.reference]]
+        return [
+            one for one, own in zip(lines, noise, strict=True) if one[f"skew{one.reference}"] ** 2 > own[one.reference]
+        ]
 
     def _block(self, part: Motion) -> SampledSystem:
         if part not in self._blocks:
@@ -127,7 +131,9 @@ class Joint:
     def nearby(self, model: Model) -> "Joint":
         """It makes the same choices, and shares the components that have not changed."""
         other = Joint(model, self.forces, {}, dict(self._blocks))
-        vars(other)["_beyond"] = [new for old, new in zip(self.model.parts, model.parts, strict=True) if old in self._beyond]
+        vars(other)["_beyond"] = [
+            new for old, new in zip(self.model.parts, model.parts, strict=True) if old in self._beyond
+        ]
         return other
 
 
@@ -149,7 +155,14 @@ class Conditional:
         values = _numbers(fit, joint, joint.step.covariance)
         wider = fit.with_hidden_noise()
         deviations = _deviations(wider, joint if wider is fit else Joint(wider.model, forces))
-        return cls(fit, joint, values[:-1].reshape(shape), deviations[:, :-1].reshape(-1, *shape), values[-1], deviations[:, -1])
+        return cls(
+            fit,
+            joint,
+            values[:-1].reshape(shape),
+            deviations[:, :-1].reshape(-1, *shape),
+            values[-1],
+            deviations[:, -1],
+        )
 
     def retrodiction(self) -> tuple[float, float, float]:
         """The variance of prediction − retrodiction of all modes' signal: as measured, its error, and as expected."""
@@ -165,10 +178,15 @@ class Conditional:
         gap = gap[:1] - 1j * gap[1:] if frame.paired else math.sqrt(2) * gap
         left = np.tensordot(summary.sizes / summary.sizes.sum(), summary.groups, 1) / fit.found.totals.gain
         measured, expected = (
-            np.einsum("af,abf,bf->f", gap, one, gap.conj()).real / frame.length for one in (left, fit.found.totals.power)
+            np.einsum("af,abf,bf->f", gap, one, gap.conj()).real / frame.length
+            for one in (left, fit.found.totals.power)
         )
         counts = summary.bins.counts
-        return float(measured @ counts), math.sqrt(expected**2 @ counts / summary.bins.segments), float(expected @ counts)
+        return (
+            float(measured @ counts),
+            math.sqrt(expected**2 @ counts / summary.bins.segments),
+            float(expected @ counts),
+        )
 
 
 def size_of(fit: TraceFit, model: Model, mode: Oscillator) -> float:
@@ -222,11 +240,18 @@ def _numbers(fit: TraceFit, joint: Joint, covariance: Array) -> Array:
             noise, variance = model.floor.covariance[mode.reference, mode.reference], diffusion / 2 / mode.slow_rate
             shape, sizes, correlation = [0, 2 * mode.slow_rate], [variance, xx, math.nan, math.nan, diffusion], 0.0
         else:
-            noise, variance, own = noises[mode][mode.reference], diffusion / 2 / mode["damping"], covariance[first + 1, first : first + 2]
+            noise, variance, own = (
+                noises[mode][mode.reference],
+                diffusion / 2 / mode["damping"],
+                covariance[first + 1, first : first + 2],
+            )
             shape, sizes = [mode["frequency"], mode["damping"]], [variance, xx, *own, np.trace(system.diffusion)]
             correlation = system.cross[1, mode.reference] / math.sqrt(abs(system.diffusion[1, 1]) * noise + 1e-300)
             if not (centre_of(first_fit) or model.frame.paired):
-                shape, sizes = [0, 2 * mode.slow_rate], [variance, xx, math.nan, math.nan, 2 * mode.slow_rate * variance]
+                shape, sizes = (
+                    [0, 2 * mode.slow_rate],
+                    [variance, xx, math.nan, math.nan, 2 * mode.slow_rate * variance],
+                )
         found += [*shape, *np.multiply([*sizes, noise], square), correlation]
     row = signal_row(fit, joint, modes)
     return np.array([*found, row @ covariance @ row])

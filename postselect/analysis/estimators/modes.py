@@ -52,7 +52,10 @@ class Mode:
             "frequency_error_hz": self.frequency.error,
             "linewidth_hz": width[0],
             "linewidth_error_hz": width[1],
-            **{name: (one := getattr(self, name)) and one.to_dict() for name in ("conditional_variance", "variance", "correlation")},
+            **{
+                name: (one := getattr(self, name)) and one.to_dict()
+                for name in ("conditional_variance", "variance", "correlation")
+            },
             "detector": self.detector,
             "physical": {name: one.to_dict() for name, one in self.physical.items()},
         }
@@ -72,13 +75,22 @@ class Ruler:
 
     @classmethod
     def of(
-        cls, run: xr.Dataset, found: Conditional, tones: list[FoundTone], gain: Estimate | None, scale: Scale, *, decay: bool
+        cls,
+        run: xr.Dataset,
+        found: Conditional,
+        tones: list[FoundTone],
+        gain: Estimate | None,
+        scale: Scale,
+        *,
+        decay: bool,
     ) -> "Ruler":
         dt, steps = schema.sample_interval(run), schema.steps_of(run)
         if scale and schema.time_units(run) != "s":
             raise InputError(f"Physical units need times in seconds, and the record's are in {schema.time_units(run)}.")
         names = ("sensitivity", "temperature", "mass", "drag")
-        known = {name: Estimate(*value) for name in names if (value := getattr(scale, name))} | ({"gain": gain} if gain else {})
+        known = {name: Estimate(*value) for name in names if (value := getattr(scale, name))} | (
+            {"gain": gain} if gain else {}
+        )
         for level in [step["relative_error"] for step in steps if step["step"] == "shot noise"][-1:]:
             for name in known.keys() & {"gain", "sensitivity"}:
                 known[name] = Estimate(known[name].value, math.hypot(known[name].error, level * known[name].value))
@@ -112,7 +124,10 @@ def mode_of(found: Conditional, index: int, ruler: Ruler, doubt: float, *, iq: b
     """`doubt` is the share by which the spectrum near it may be off."""
     part, frame, values = found.fit.modes[index], found.fit.model.frame, found.values[index]
     own, known = Numbers(*values), list(ruler.known.values())
-    doubts = [Numbers(own.linewidth / 2 * bool(own.frequency), 0, 0, 0, 0, 0, 0, 0, 0), Numbers(0, own.linewidth, own.variance, 0, 0, 0, 0, 0, 0)]  # type: ignore[arg-type]
+    doubts = [
+        Numbers(own.linewidth / 2 * bool(own.frequency), 0, 0, 0, 0, 0, 0, 0, 0),
+        Numbers(0, own.linewidth, own.variance, 0, 0, 0, 0, 0, 0),
+    ]  # type: ignore[arg-type]
     doubts.append(own._replace(frequency=0, linewidth=0, correlation=0))  # type: ignore[arg-type]
     deviations = np.vstack([found.deviations[:, index], doubt * np.array(doubts)])
     deviations = np.block([[deviations, np.zeros((len(deviations), len(known)))], [np.zeros((len(known), len(values))), np.diag([one.error for one in known]).reshape(len(known), len(known))]])  # fmt: skip
@@ -130,7 +145,9 @@ def mode_of(found: Conditional, index: int, ruler: Ruler, doubt: float, *, iq: b
     unsteady = () if resolved else ("occupation", "spread_m", "temperature_k", "mass_kg")
     vacuum = derived["gain"].value ** 2 / 2 if ruler.decay and "gain" in derived else 0.0
     sizes = [ruler.calibrated(plain[name]) for name in ("xx", "variance")]
-    sizes = [Estimate(one.value + vacuum / ruler.known.get("gain", Estimate(1, 0)).value ** 2, one.error) for one in sizes]
+    sizes = [
+        Estimate(one.value + vacuum / ruler.known.get("gain", Estimate(1, 0)).value ** 2, one.error) for one in sizes
+    ]
     hertz = 1 / (2 * math.pi * ruler.dt)
     return Mode(
         Estimate(sign * plain["frequency"].value * hertz, plain["frequency"].error * hertz),

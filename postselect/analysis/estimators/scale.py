@@ -73,7 +73,9 @@ class Scale:
         if self.tone is not None:
             tone: Any = self.tone
             if not isinstance(tone, tuple | list) or len(tone) not in (2, 3) or not isinstance(tone[0], int | float):
-                raise InputError(f"tone must be a frequency and an amplitude in metres, perhaps with its error; got {tone!r}.")
+                raise InputError(
+                    f"tone must be a frequency and an amplitude in metres, perhaps with its error; got {tone!r}."
+                )
             object.__setattr__(self, "tone", (float(tone[0]), *with_error("The tone's amplitude", (*tone[1:], 0)[:2])))
         if self.sensitivity and self.tone:
             raise InputError("Give a sensitivity or a calibration tone, not both.")
@@ -129,13 +131,19 @@ def physical(
             gain, sensitivity = (sensitivity * unit, sensitivity) if gain is None else (gain, gain / unit)  # type: ignore[operator]
             found |= {"zero_point_m": unit / math.sqrt(2), "stiffness_n_per_m": mass * frequency**2}
     if decay and gain is None:
-        raise InputError("A detector that sees the decay adds the vacuum's share, which needs quantum units: give --gain.")
+        raise InputError(
+            "A detector that sees the decay adds the vacuum's share, which needs quantum units: give --gain."
+        )
     vacuum = gain**2 / 2 if decay and gain is not None else 0
     if sensitivity is not None:
         spreads = {"conditional_spread_m": mode.xx, "spread_m": mode.variance}
-        found |= {"sensitivity": sensitivity} | {name: np.sqrt(one + vacuum) / sensitivity for name, one in spreads.items()}
+        found |= {"sensitivity": sensitivity} | {
+            name: np.sqrt(one + vacuum) / sensitivity for name, one in spreads.items()
+        }
     if gain is not None:
-        xx, xp, pp, variance = (one / gain**2 for one in (mode.xx + vacuum, mode.xp, mode.pp + vacuum, mode.variance + vacuum))
+        xx, xp, pp, variance = (
+            one / gain**2 for one in (mode.xx + vacuum, mode.xp, mode.pp + vacuum, mode.variance + vacuum)
+        )
         # I and Q each carry half of what one detector learns of a mode that turns.
         measuring = gain**2 / (4 * mode.imprecision * dt) * (1 + paired)
         heating = (mode.diffusion + 2 * vacuum * mode.linewidth) / gain**2 / dt
@@ -162,7 +170,9 @@ def _overdamped(mode: Numbers, known: dict[str, Array], dt: float) -> dict[str, 
         sensitivity = np.sqrt(spreading * drag / (_BOLTZMANN * temperature))
     if sensitivity is not None:
         found["sensitivity"], found["diffusion_m2_per_s"] = sensitivity, spreading / sensitivity**2
-        found["conditional_spread_m"], found["spread_m"] = (np.sqrt(one) / sensitivity for one in (mode.xx, mode.variance))
+        found["conditional_spread_m"], found["spread_m"] = (
+            np.sqrt(one) / sensitivity for one in (mode.xx, mode.variance)
+        )
         if drag is None and temperature is not None:
             drag = found["drag_kg_per_s"] = _BOLTZMANN * temperature / found["diffusion_m2_per_s"]
         elif drag is not None and temperature is None:

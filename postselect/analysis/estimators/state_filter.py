@@ -36,7 +36,13 @@ class Comparison:
 
 
 def state_filter(
-    follower: Follower, compared: Comparison, rows: list[int], level: Array, units: Array, sampling: Sampling, info: dict[str, Any]
+    follower: Follower,
+    compared: Comparison,
+    rows: list[int],
+    level: Array,
+    units: Array,
+    sampling: Sampling,
+    info: dict[str, Any],
 ) -> LinearFilter:
     """It estimates the follower's targets in `rows`, each divided by its entry in `units`."""
     longest = min(_MOST_TAPS, compared.signals.shape[2] // 2)
@@ -63,7 +69,11 @@ def state_filter(
 def poles_of(follower: Follower, length: int) -> Array:
     """Those that a recursive form of a filter of so many taps needs."""
     step = follower.joint.step
-    notches = [np.exp(sign * 1j * one["frequency"] - 4 / length) for one in follower.fit.model.of_kind(Tone) for sign in (1, -1)]
+    notches = [
+        np.exp(sign * 1j * one["frequency"] - 4 / length)
+        for one in follower.fit.model.of_kind(Tone)
+        for sign in (1, -1)
+    ]
     return np.append(np.linalg.eigvals(step.system.transition - step.gain @ step.system.readout), notches)
 
 

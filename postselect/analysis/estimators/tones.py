@@ -59,7 +59,11 @@ def _fitted_amplitude(fit: TraceFit, tone: Tone) -> Estimate:
     segments, noise = fit.summary.bins.segments, float(np.trace(covariance[:2, :2]))
     square = max(float(np.sum(amplitudes[:, :2] ** 2)) / segments - noise, 0.0)
     size = float(fit.unit[0]) * (math.sqrt(2) if fit.model.frame.paired else 2)
-    return Estimate(size * math.sqrt(square), size * math.sqrt(noise / 2 / segments * (1 + noise / 2 / (square + noise))))
+    if (restoring := fit.summary.segments.restoring) is not None:
+        size *= float(np.interp(tone["frequency"], fit.summary.segments.index * tone.frame.spacing, restoring))
+    return Estimate(
+        size * math.sqrt(square), size * math.sqrt(noise / 2 / segments * (1 + noise / 2 / (square + noise)))
+    )
 
 
 def _summed(fit: TraceFit, centre: float, reach: float) -> tuple[Estimate, float, float]:
@@ -67,12 +71,19 @@ def _summed(fit: TraceFit, centre: float, reach: float) -> tuple[Estimate, float
     summary, frame = fit.summary, fit.model.frame
     angle = summary.segments.index * frame.spacing
     near = (np.abs(angle - centre) < reach) & (angle != 0)
-    noise = np.interp([centre - 2 * reach, centre + 2 * reach], summary.bins.grid.angle, fit.found.totals.spectrum[0, 0].real).mean()
-    excess, size = summary.raw[0, near] - noise, float(fit.unit[0]) * math.sqrt((2 if frame.paired else 4) / frame.length)
+    noise = np.interp(
+        [centre - 2 * reach, centre + 2 * reach], summary.bins.grid.angle, fit.found.totals.spectrum[0, 0].real
+    ).mean()
+    excess, size = (
+        summary.raw[0, near] - noise,
+        float(fit.unit[0]) * math.sqrt((2 if frame.paired else 4) / frame.length),
+    )
     power = max(float(excess.sum()), noise)
     order = np.maximum.accumulate(np.cumsum(excess)) / power
     low, middle, high = np.interp([0.16, 0.5, 0.84], order, angle[near] + frame.spacing / 2)
     # A segment's ends spread up to this share of the power further.
     lost = 2 * frame.spacing / (math.pi**2 * reach)
-    error = math.sqrt(noise * (2 * power + noise * near.sum()) / summary.bins.segments + (lost * power / 2) ** 2) / (2 * math.sqrt(power))
+    error = math.sqrt(noise * (2 * power + noise * near.sum()) / summary.bins.segments + (lost * power / 2) ** 2) / (
+        2 * math.sqrt(power)
+    )
     return Estimate(size * math.sqrt(power * (1 + lost / 2)), size * error), float(middle), float(high - low) / 2

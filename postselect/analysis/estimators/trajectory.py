@@ -55,14 +55,19 @@ class Follower:
         size = min(_LONGEST_EQUALISER, 1 << (frame.length - 1).bit_length())
         angle, fitted = np.linspace(0, math.pi, size // 2 + 1), np.abs(fit.summary.angle)
         inside = Grid(angle.clip(fitted.min(), fitted.max()))
-        curves = model.changed(drop=[one for one in model.of_kind(Curve) if one.measured is not None or fit.guide.floor == "response"])
+        curves = model.changed(
+            drop=[one for one in model.of_kind(Curve) if one.measured is not None or fit.guide.floor == "response"]
+        )
         colour = curves.gain(inside, Curve)
         response = model.gain(inside) / colour
         response = response.clip(passband.DEAD * response.max() / 10)
         # Beyond the band the model knows nothing, so whatever stands above it there is brought down to it.
         place = np.rint(np.abs(index) * size / frame.length).astype(int).clip(max=size // 2)
         reach = np.ones(2 * max(1, 8 * size // frame.length) + 1)
-        sums, counts = (np.convolve(np.bincount(place, one, size // 2 + 1), reach, "same") for one in (fit.summary.raw.mean(0) * (index != 0), index != 0))
+        sums, counts = (
+            np.convolve(np.bincount(place, one, size // 2 + 1), reach, "same")
+            for one in (fit.summary.raw.mean(0) * (index != 0), index != 0)
+        )
         expected = np.einsum("ccf->f", model.totals(Grid(angle.clip(frame.spacing / 2))).power).real / frame.detectors
         excess = sums / np.maximum(counts, 1) / (3 * np.abs(expected) * colour * response)
         colour = colour * np.where(angle == inside.angle, 1, np.maximum(excess, 1))
@@ -107,7 +112,9 @@ class Follower:
         step = self.joint.step
         closed, left, samples = step.system.transition - step.gain @ step.system.readout, self._start, 1
         settled = np.einsum("ai,ij,aj->a", self.targets, step.covariance, self.targets)
-        while samples < 2**21 and np.any(np.einsum("ai,ij,aj->a", self.targets @ closed, left, self.targets @ closed) > 1e-3 * np.abs(settled)):
+        while samples < 2**21 and np.any(
+            np.einsum("ai,ij,aj->a", self.targets @ closed, left, self.targets @ closed) > 1e-3 * np.abs(settled)
+        ):
             closed, samples = closed @ closed, 2 * samples
         return samples + len(self.equaliser)
 
@@ -126,7 +133,9 @@ class Follower:
         if not whole:
             found = {"filtered": schedule.filtered(records, targets)}
         else:
-            back = Schedule.of(self.joint.backwards, self._start, records.shape[2]).filtered(records[..., ::-1], targets)
+            back = Schedule.of(self.joint.backwards, self._start, records.shape[2]).filtered(
+                records[..., ::-1], targets
+            )
             back = Path(back.means[..., ::-1], records.shape[2] - back.edges[::-1], back.covariances[::-1])
             filtered, smoothed = schedule.filtered_and_smoothed(records, targets)
             found = dict(zip(ESTIMATES, (filtered, back, smoothed), strict=True))

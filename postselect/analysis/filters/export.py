@@ -96,7 +96,16 @@ def check_bits(bits: int) -> int:
     return int(bits)
 
 
-def export(one: Filter, keys: Sequence[Array], traces: Array, targets: Array, bits: int, *, unexplained: Array | None = None, poles: Array | None = None) -> Export:
+def export(
+    one: Filter,
+    keys: Sequence[Array],
+    traces: Array,
+    targets: Array,
+    bits: int,
+    *,
+    unexplained: Array | None = None,
+    poles: Array | None = None,
+) -> Export:
     """`targets` (shot, site, column) are the right outputs after the last samples of `traces` (shot, source, time).
 
     `keys` are the filter's own for these shots, which all have one setting. Where the targets are themselves

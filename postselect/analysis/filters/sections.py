@@ -55,7 +55,9 @@ class Branch:
         }
 
 
-def branches_of(taps: Array, signals: Array, targets: Array, bits: int, unexplained: float, poles: Array | None) -> list[Branch]:
+def branches_of(
+    taps: Array, signals: Array, targets: Array, bits: int, unexplained: float, poles: Array | None
+) -> list[Branch]:
     """For taps (source, lag) whose summed outputs for `signals` (shot, source, time) estimate `targets`."""
     last = np.s_[:, -targets.shape[1] :]
     exact = [_by_taps(row, signals[:, index])[last] for index, row in enumerate(taps)]
@@ -63,7 +65,9 @@ def branches_of(taps: Array, signals: Array, targets: Array, bits: int, unexplai
 
     def branch(row: Array, signal: Array, wanted: Array) -> Branch:
         def loss(sos: Array) -> float:
-            more = (np.mean((left + wanted - _by_sections(sos, signal)[last]) ** 2) + unexplained) / (np.mean(left**2) + unexplained) - 1
+            more = (np.mean((left + wanted - _by_sections(sos, signal)[last]) ** 2) + unexplained) / (
+                np.mean(left**2) + unexplained
+            ) - 1
             return len(taps) * float(more)
 
         def through(pole: complex) -> Array:

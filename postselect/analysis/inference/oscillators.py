@@ -157,7 +157,9 @@ def fit_oscillators(records: Array, *, several: bool = True) -> Oscillators:
         raise InputError("The records look like white noise, so no model can be fitted to them alone.")
     if several and fit.misfit and records.shape[1] >= 64:
         rows = records[: max(1, 1_000_000 // records.shape[1]), None]
-        found = TraceFit.of(lambda shots, times: rows[shots, :, times], len(rows), rows.shape[2], Frame(1, False, 0, 0), Guide())
+        found = TraceFit.of(
+            lambda shots, times: rows[shots, :, times], len(rows), rows.shape[2], Frame(1, False, 0, 0), Guide()
+        )
         lines = [(one["frequency"], one.width) for one in found.modes if isinstance(one, Resonance) and centre_of(one)]
         if 2 <= len(lines) <= _MOST_MODES:
             larger = _on_lines(data, lines)

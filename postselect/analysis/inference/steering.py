@@ -94,7 +94,9 @@ def _numbers(name: str, given: Any) -> tuple[float, ...]:
 def _bounds(name: str, value: Any) -> tuple[float, float]:
     role, _, own = str(name).partition(".")
     if own not in _PARAMETERS.get(role.rstrip("0123456789"), ()) or role.startswith("mode") != role[-1].isdigit():
-        known = ", ".join(f"{role.replace('mode', 'modeN')}.{one}" for role, names in _PARAMETERS.items() for one in names)
+        known = ", ".join(
+            f"{role.replace('mode', 'modeN')}.{one}" for role, names in _PARAMETERS.items() for one in names
+        )
         raise InputError(f"There is no parameter {name} to fix. There are: {known}.")
     ends = _numbers(name, value)
     if len(ends) not in (1, 2) or ends[0] > ends[-1]:
@@ -112,14 +114,18 @@ def guide_of(steering: Steering, run: xr.Dataset, dt: float, frame: Frame) -> Gu
         for one in values:
             if not (-0.5 * frame.paired <= one * dt <= 0.5) or (name == "tones" and not one):
                 lowest = f"{-0.5 / dt:g}" if frame.paired else "0"
-                raise InputError(f"{name} must lie between {lowest} and half the sample rate, {0.5 / dt:g}; got {one:g}.")
+                raise InputError(
+                    f"{name} must lie between {lowest} and half the sample rate, {0.5 / dt:g}; got {one:g}."
+                )
         return tuple(turn * one for one in values)
 
     band = None
     if steering.band is not None:
         low, high = np.clip(turn * np.array(steering.band), -math.pi * frame.paired, math.pi).tolist()
         band = (low, high) if low < high else (*angles("band", steering.band), 0.0)[:2]
-    modes = steering.modes if steering.modes is None or isinstance(steering.modes, int) else angles("modes", steering.modes)
+    modes = (
+        steering.modes if steering.modes is None or isinstance(steering.modes, int) else angles("modes", steering.modes)
+    )
     tones = angles("tones", steering.tones)
     for one in (*tones, *(modes if isinstance(modes, tuple) else ())):
         if band is not None and one and not band[0] < one < band[1]:

@@ -59,11 +59,30 @@ def content(result: TraceFindings) -> Content:
         assumptions=result.assumptions,
         panels=[
             Panel("Sample records", "The start of the data.", partial(record_panels.draw_records, result.run)),
-            Panel("Spectrum", "Of the first detector, with each component of the model.", lambda axes: trace_panels.draw_spectrum(spectrum(), None, axes)),
-            Panel("Residual", "What the model leaves. A right one stays in the band 95 % of the time.", lambda axes: trace_panels.draw_residual(spectrum(), axes)),
-            *[Panel("Resonances", "The spectrum around the modes.", lambda axes: trace_panels.draw_spectrum(spectrum(), _span(result), axes))] * any(one.frequency.value for one in result.modes),
+            Panel(
+                "Spectrum",
+                "Of the first detector, with each component of the model.",
+                lambda axes: trace_panels.draw_spectrum(spectrum(), None, axes),
+            ),
+            Panel(
+                "Residual",
+                "What the model leaves. A right one stays in the band 95 % of the time.",
+                lambda axes: trace_panels.draw_residual(spectrum(), axes),
+            ),
+            *[
+                Panel(
+                    "Resonances",
+                    "The spectrum around the modes.",
+                    lambda axes: trace_panels.draw_spectrum(spectrum(), _span(result), axes),
+                )
+            ]
+            * any(one.frequency.value for one in result.modes),
             *_motion_panels(result),
-            Panel("Predictor", "The weight that each past sample has in the prediction of the next.", result.filter._panels()[0].draw),
+            Panel(
+                "Predictor",
+                "The weight that each past sample has in the prediction of the next.",
+                result.filter._panels()[0].draw,
+            ),
         ],
     )
 
@@ -79,21 +98,32 @@ def _modes(result: TraceFindings) -> Table:
     rows = [
         (
             f"mode {index}" + f" (channel {one.detector})" * several,
-            str(one.frequency) if one.frequency.error else "0 (overdamped)" if not one.frequency.value else f"{one.frequency.value:.6g}",
+            str(one.frequency)
+            if one.frequency.error
+            else "0 (overdamped)"
+            if not one.frequency.value
+            else f"{one.frequency.value:.6g}",
             "withheld" if math.isnan(one.linewidth.value) else str(one.linewidth),
             str(one.conditional_variance or "withheld"),
         )
         for index, one in enumerate(result.modes, 1)
     ]
     units = _units(result)
-    return Table("Modes", rows, ("", f"frequency ({units})", f"linewidth ({units})", f"conditional variance ({result.variance_units})"))
+    return Table(
+        "Modes",
+        rows,
+        ("", f"frequency ({units})", f"linewidth ({units})", f"conditional variance ({result.variance_units})"),
+    )
 
 
 def _physical(result: TraceFindings) -> list[Table]:
     modes, signal = result.modes, style.record_units(result.run.record)
     rows = []
     if any(not one.frequency.value and not math.isnan(one.linewidth.value) for one in modes):
-        corners = ("" if one.frequency.value else str(Estimate(one.linewidth.value / 2, one.linewidth.error / 2)) for one in modes)
+        corners = (
+            "" if one.frequency.value else str(Estimate(one.linewidth.value / 2, one.linewidth.error / 2))
+            for one in modes
+        )
         rows.append((f"corner frequency ({_units(result)})", *corners))
     if any(one.correlation and abs(one.correlation.value) > 3 * one.correlation.error for one in modes):
         rows.append(("correlation of force and noise", *(str(one.correlation or "") for one in modes)))
@@ -107,7 +137,11 @@ def _physical(result: TraceFindings) -> list[Table]:
 def _tones(result: TraceFindings) -> list[Table]:
     tones = result._found.tones
     rows = [
-        (f"mains × {one.harmonic}" if one.harmonic else "tone" if one.steady else "wandering tone", str(one.frequency), str(one.amplitude))
+        (
+            f"mains × {one.harmonic}" if one.harmonic else "tone" if one.steady else "wandering tone",
+            str(one.frequency),
+            str(one.amplitude),
+        )
         for one in tones
     ]
     header = ("", f"frequency ({_units(result)})", f"amplitude ({style.record_units(result.run.record)})")
@@ -124,9 +158,17 @@ def _noise(result: TraceFindings) -> Table:
     labels |= {f"{name}_hz": f"{name} {{}} {units}" for name in ("corner", "frequency", "linewidth")}
     for one in (one for one in result._found.noise() if one["kind"] in _NAMES):
         told = [labels[key].replace("{}", str(Estimate(**value)), 1) for key, value in one.items() if key in labels]
-        rows.append((_NAMES[one["kind"]], ", ".join(told) or f"{one['knots']} knots" + ", from the shot noise" * one["measured"]))
+        rows.append(
+            (
+                _NAMES[one["kind"]],
+                ", ".join(told) or f"{one['knots']} knots" + ", from the shot noise" * one["measured"],
+            )
+        )
     low, high = result._found.fit.summary.angle[[0, -1]] * result._found.verdicts.hertz
-    rows += [("fitted band", f"{low:.6g} to {high:.6g} {units}"), ("unexplained fraction", str(result.unexplained_fraction))]
+    rows += [
+        ("fitted band", f"{low:.6g} to {high:.6g} {units}"),
+        ("unexplained fraction", str(result.unexplained_fraction)),
+    ]
     return Table("Noise and detector", rows)
 
 
@@ -174,7 +216,9 @@ def _spectrum(result: TraceFindings) -> trace_panels.Spectrum:
 def _span(result: TraceFindings) -> tuple[float, float]:
     fit, hertz = result._found.fit, result._found.verdicts.hertz
     lines = [one for one in fit.modes if "frequency" in one.names]
-    ends = np.array([one["frequency"] + side * (24 * one.slow_rate + 20 * one.frame.spacing) for one in lines for side in (-1, 1)])
+    ends = np.array(
+        [one["frequency"] + side * (24 * one.slow_rate + 20 * one.frame.spacing) for one in lines for side in (-1, 1)]
+    )
     return tuple(np.clip([ends.min(), ends.max()], *fit.summary.angle[[0, -1]]) * hertz)
 
 
@@ -182,7 +226,10 @@ def _motion_panels(result: TraceFindings) -> list[Panel]:
     if not result.modes:
         return []
     found, data = result._found, result._data
-    index = max(range(len(result.modes)), key=lambda k: (result.modes[k].conditional_variance is not None, found.powers[found.fit.modes[k]][0]))
+    index = max(
+        range(len(result.modes)),
+        key=lambda k: (result.modes[k].conditional_variance is not None, found.powers[found.fit.modes[k]][0]),
+    )
     mode, part = result.modes[index], found.fit.modes[index]
 
     @cache
@@ -194,7 +241,10 @@ def _motion_panels(result: TraceFindings) -> list[Panel]:
         return whole.isel(mode=index, shot=0).assign_attrs(paired=part.frame.paired)
 
     def phase_space(axes: "Axes") -> None:
-        whole = mode.variance and mode.variance.value * (float(found.advice.gain or 1) / result._motion.units(None)[0][2 * index]) ** 2
+        whole = (
+            mode.variance
+            and mode.variance.value * (float(found.advice.gain or 1) / result._motion.units(None)[0][2 * index]) ** 2
+        )
         turns = 25 / abs(mode.frequency.value * data.sampling.dt) if mode.frequency.value else math.inf
         half = path().sizes["time"] // 2
         trace_panels.draw_phase_space(path().isel(time=slice(half, half + int(min(turns, half)))), whole or None, axes)
@@ -202,5 +252,7 @@ def _motion_panels(result: TraceFindings) -> list[Panel]:
     caption = f"Mode {index + 1}, in a frame that turns with it: from the past, from the future, and from both with its error."
     panels = [Panel("Trajectory", caption, lambda axes: trace_panels.draw_estimates(path(), axes))]
     if mode.frequency.value or part.frame.paired:
-        panels.append(Panel("Phase space", f"Mode {index + 1}. The ellipses reach one standard deviation.", phase_space))
+        panels.append(
+            Panel("Phase space", f"Mode {index + 1}. The ellipses reach one standard deviation.", phase_space)
+        )
     return panels

@@ -76,12 +76,19 @@ class TraceFindings(Judged):
         if found.modes:
             yield Check("signal", True, "A mode stands out of the spectrum.")
         elif fraction.value > 1 - 2 * fraction.error and not found.tones:
-            yield Check("signal", False, "The record's past predicts nothing about its next sample. Check the detector.")
+            yield Check(
+                "signal", False, "The record's past predicts nothing about its next sample. Check the detector."
+            )
         else:
-            yield caveat("signal", "No mode stands out, so signal cannot be told from noise, and there is no conditional variance. --mode HZ names one.")
+            yield caveat(
+                "signal",
+                "No mode stands out, so signal cannot be told from noise, and there is no conditional variance. --mode HZ names one.",
+            )
         # The predictor's few taps miss what the model holds, such as drift. So its test speaks only beside another.
         given = request.given is not None and request.given.target == NEXT_SAMPLE
-        if not test.white and (given or any(one.passed is False and one.name == "stationarity" for one in found.verdicts.checks)):
+        if not test.white and (
+            given or any(one.passed is False and one.name == "stationarity" for one in found.verdicts.checks)
+        ):
             message = (
                 f"What the predictor leaves of held-out samples is not white (p = {test.p_value:.1g}; the largest "
                 f"autocorrelation is {np.abs(test.autocorrelation).max():.3f}): they differ from those of its design."
@@ -117,7 +124,9 @@ class TraceFindings(Judged):
     def _motion(self) -> Motion:
         return Motion(self._found)
 
-    def trajectory(self, start: float | None = None, stop: float | None = None, *, units: str | None = None) -> xr.Dataset:
+    def trajectory(
+        self, start: float | None = None, stop: float | None = None, *, units: str | None = None
+    ) -> xr.Dataset:
         """Each mode's quadratures at the start of each sample, with their variances.
 
         Args:

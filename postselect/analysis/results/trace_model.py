@@ -72,19 +72,27 @@ class Modelled:
         if self.conditional is not None:
             decay = advice.steering.coupling == "decay"
             self.ruler = Ruler.of(data.run, self.conditional, self.tones, advice.gain, advice.scale, decay=decay)
-            modes = [mode_of(self.conditional, k, self.ruler, doubt(fit, one), iq=self.iq) for k, one in enumerate(fit.modes)]
+            modes = [
+                mode_of(self.conditional, k, self.ruler, doubt(fit, one), iq=self.iq) for k, one in enumerate(fit.modes)
+            ]
         self.verdicts.stationarity(*changes)
         self._judge(modes)
         self.modes = [self._allowed(part, mode) for part, mode in zip(fit.modes, modes, strict=True)]
 
     def _fitted(self, frame: Frame) -> TraceFit:
         data, steering = self.data, self.advice.steering
-        if (tone := self.advice.scale.tone) and not any(math.isclose(tone[0], one, rel_tol=1e-3) for one in steering.tones):
+        if (tone := self.advice.scale.tone) and not any(
+            math.isclose(tone[0], one, rel_tol=1e-3) for one in steering.tones
+        ):
             steering = replace(steering, tones=(*steering.tones, tone[0]))
         if self.iq and not frame.paired:  # Two real detectors know no sign.
             ends = sorted(np.abs(steering.band or ()).tolist())
             band = steering.band and (ends[0] * (steering.band[0] * steering.band[1] > 0), ends[1])
-            modes = steering.modes if steering.modes is None or isinstance(steering.modes, int) else np.abs(steering.modes).tolist()
+            modes = (
+                steering.modes
+                if steering.modes is None or isinstance(steering.modes, int)
+                else np.abs(steering.modes).tolist()
+            )
             steering = replace(steering, band=band, modes=modes, tones=np.abs(steering.tones).tolist())
         chosen = self.mixing @ np.eye(data.sampling.sources)[self.sources]
         plain = np.array_equal(chosen, np.eye(data.sampling.sources))
@@ -94,10 +102,16 @@ class Modelled:
     def _judge(self, modes: list[Mode]) -> None:
         verdicts, data, fit = self.verdicts, self.data, self.fit
         pairs = dict(zip(fit.modes, modes, strict=True))
-        verdicts.spectrum({part: (_relative(one.linewidth), _relative(one.conditional_variance)) for part, one in pairs.items()})
+        verdicts.spectrum(
+            {part: (_relative(one.linewidth), _relative(one.conditional_variance)) for part, one in pairs.items()}
+        )
         verdicts.inputs()
         states = self.conditional and self.conditional.joint
-        own = {part: states.step.covariance[(first := states.first_state(part)), first] for part in pairs} if states else {}
+        own = (
+            {part: states.step.covariance[(first := states.first_state(part)), first] for part in pairs}
+            if states
+            else {}
+        )
         verdicts.line_power(own, self.powers)
         verdicts.convergence()
         place = ""
@@ -110,7 +124,9 @@ class Modelled:
         if vague := [part for part in vague if part not in verdicts.without_variance]:
             message = f"The record shows too little of the random force on a mode. {verdicts.withhold(vague)}"
             verdicts.checks.append(caveat("resolution", message))
-        self._unphysical = [part for part, one in pairs.items() if part not in verdicts.without_variance and _beyond_bounds(one)]
+        self._unphysical = [
+            part for part, one in pairs.items() if part not in verdicts.without_variance and _beyond_bounds(one)
+        ]
         if self._unphysical:
             verdicts.checks.append(self._bounds(pairs[self._unphysical[0]]))
         elif any("purity" in one.physical for one in modes):
@@ -120,7 +136,9 @@ class Modelled:
         found = f"The efficiency would be {mode.physical['efficiency']} and the purity {mode.physical.get('purity', 'undefined')}"
         if self.advice.gain is None:
             advice = "Check the calibration, and --coupling."
-            return Check("physical_bounds", False, f"{found}, which no quantum system allows, so they are withheld. {advice}")
+            return Check(
+                "physical_bounds", False, f"{found}, which no quantum system allows, so they are withheld. {advice}"
+            )
         # A gain may be meant for any unit of x, and its variances are right in that unit.
         message = (
             f"{found}, so the gain is not the signal for x = 1 in quantum units, or --coupling is another. The "
@@ -147,7 +165,9 @@ class Modelled:
         if len(variances) == 1 and not self.modes[0].detector:
             return variances[0]
         slack = max(doubt(self.fit, one) for one in self.fit.modes) * found.total
-        total = self.ruler.calibrated(Estimate(float(found.total), math.hypot(np.linalg.norm(found.total_deviations), slack)))
+        total = self.ruler.calibrated(
+            Estimate(float(found.total), math.hypot(np.linalg.norm(found.total_deviations), slack))
+        )
         vacuum = sum(self.vacua.values()) / float(self.advice.gain or 1) ** 2
         return Estimate(total.value + vacuum, total.error)
 
@@ -155,7 +175,11 @@ class Modelled:
     def vacua(self) -> dict[Part, float]:
         """The vacuum's variance in the record's units, for the modes that are seen through their decay."""
         pairs = zip(self.fit.modes, self.modes, strict=True)
-        return {part: one.physical["gain"].value ** 2 / 2 for part, one in pairs if self.ruler.decay and "gain" in one.physical}
+        return {
+            part: one.physical["gain"].value ** 2 / 2
+            for part, one in pairs
+            if self.ruler.decay and "gain" in one.physical
+        }
 
     def noise(self) -> list[dict[str, Any]]:
         """The components that are neither modes nor tones."""
@@ -164,22 +188,31 @@ class Modelled:
 
         def estimate(part: Part, name: str, factor: float = 1.0, *, log: bool = True) -> dict[str, float]:
             value, error = part[name], float(errors[fit.model.place(part, name)])
-            return Estimate(*np.multiply(factor, (math.exp(value), math.exp(value) * error) if log else (value, error)).tolist()).to_dict()
+            return Estimate(
+                *np.multiply(factor, (math.exp(value), math.exp(value) * error) if log else (value, error)).tolist()
+            ).to_dict()
 
         for part in (one for one in fit.model.parts if one not in fit.modes and one not in spurs):
             own: dict[str, Any] | None = None
-            if part is fit.model.floor:
+            if part is fit.model.floor and all(one.measured is not None for one in fit.model.of_kind(Curve)):
                 own = {"density": estimate(part, "level0", 2 * self.data.sampling.dt * fit.unit[0] ** 2)}
             elif isinstance(part, Flicker):
                 own = {"exponent": estimate(part, "exponent", log=False)}
             elif isinstance(part, Relaxation):
                 own = {"corner_hz": estimate(part, "rate", hertz)}
             elif isinstance(part, Resonance):
-                own = {f"{key}_hz": estimate(part, name, hertz, log=False) for key, name in (("frequency", "frequency"), ("linewidth", "damping"))}
+                own = {
+                    f"{key}_hz": estimate(part, name, hertz, log=False)
+                    for key, name in (("frequency", "frequency"), ("linewidth", "damping"))
+                }
             elif isinstance(part, Coupling):
                 own = {"corner_hz": estimate(part, "corner", hertz), "order": estimate(part, "order")}
             elif isinstance(part, Curve | Drift):
-                own = {"degree": part.degree} if isinstance(part, Drift) else {"knots": len(part.values), "measured": part.measured is not None}
+                own = (
+                    {"degree": part.degree}
+                    if isinstance(part, Drift)
+                    else {"knots": len(part.values), "measured": part.measured is not None}
+                )
             found += [] if own is None else [{"kind": part.kind, **own}]
         return found
 
@@ -188,7 +221,11 @@ class Modelled:
         if self.conditional is None:
             return []
         model, joint = fit.model, self.conditional.joint
-        lines = [one for one, mode in zip(fit.modes, self.modes, strict=True) if isinstance(one, Resonance) and mode.frequency.value]
+        lines = [
+            one
+            for one, mode in zip(fit.modes, self.modes, strict=True)
+            if isinstance(one, Resonance) and mode.frequency.value
+        ]
         found = [
             "The detector sees each mode's position. --coupling decay takes it to see what leaves through the mode's decay, which adds the vacuum's ½ to the variances."
             if steering.coupling == "position"
@@ -202,7 +239,9 @@ class Modelled:
             )
         found.append("The noise that a line hides is much like the noise around it.")
         if fit.guide.response is not None:
-            found.append("The detector's response is the spectrum of the shot-noise trace, and any other slope is added noise.")
+            found.append(
+                "The detector's response is the spectrum of the shot-noise trace, and any other slope is added noise."
+            )
         else:
             found.append(
                 "Any gentle slope of the floor is added noise. --floor response takes it for the detector's response, and --shot-noise FILE measures that."
@@ -214,9 +253,13 @@ class Modelled:
         if fit.guide.band is not None:
             found.append("Beyond the band, the record is taken to be as the model continues.")
         if len(lines) < len(fit.modes) and not model.frame.paired and steering.modes is None:
-            found.append("The line at zero frequency is an overdamped mode, and no noise. --mode HZ names the true modes.")
+            found.append(
+                "The line at zero frequency is an overdamped mode, and no noise. --mode HZ names the true modes."
+            )
         if self.mixing[0, 0] != 1:
-            found.append("I and Q differ in gain or are not at right angles. That is taken for the mixer's flaw, and is undone.")
+            found.append(
+                "I and Q differ in gain or are not at right angles. That is taken for the mixer's flaw, and is undone."
+            )
         if self.tones:
             found.append("Tones are known signals, and whatever motion they drive is no part of a mode's x.")
         if sampling.inputs:
@@ -224,7 +267,9 @@ class Modelled:
                 "Linewidths are those without the inputs. In a feedback loop only a dither tells that from the loop's damping; with none, give the force's calibration with --fix mode1.drive=VALUE."
             )
         if scale.temperature:
-            found.append("Each mode is in equilibrium at the given temperature. The record cannot tell that from its scale, which --sensitivity or --calibration-tone give.")
+            found.append(
+                "Each mode is in equilibrium at the given temperature. The record cannot tell that from its scale, which --sensitivity or --calibration-tone give."
+            )
         if len(self.sources) < sampling.sources:
             found.append("The lines and their conditional variances are those of the first channel alone.")
         return found

@@ -49,40 +49,72 @@ class Motion:
         for kind, (key, _) in _UNITS.items():
             own = [one.physical.get(key, found.ruler.known.get(key)) for one in found.modes]
             sizes |= {} if None in own else {kind: [float(one or 0) for one in own]}
-        name = name or next(one for one in ("quantum" * bool(found.advice.gain), "metres", "quantum", "detector") if one in sizes)
+        name = name or next(
+            one for one in ("quantum" * bool(found.advice.gain), "metres", "quantum", "detector") if one in sizes
+        )
         if name not in sizes:
             raise InputError(f"units must be {' or '.join(sizes)}, got {name!r}. Others need a gain or a Scale.")
-        return np.repeat(sizes[name], 2), _UNITS[name][1] if name in _UNITS else style.record_units(found.data.run.record)
+        return np.repeat(sizes[name], 2), _UNITS[name][1] if name in _UNITS else style.record_units(
+            found.data.run.record
+        )
 
     def samples_between(self, start: float | None, stop: float | None) -> slice:
         data = self._found.data
         first, dt = float(data.run.time[0]), data.sampling.dt
         if not all(one is None or (isinstance(one, Real) and math.isfinite(one)) for one in (start, stop)):
             raise InputError(f"start and stop must be times, got {start!r} and {stop!r}.")
-        low, high = (usual if one is None else math.ceil((one - first) / dt - 1e-6) for one, usual in ((start, 0), (stop, data.samples)))
+        low, high = (
+            usual if one is None else math.ceil((one - first) / dt - 1e-6)
+            for one, usual in ((start, 0), (stop, data.samples))
+        )
         if max(low, 0) >= min(high, data.samples):
-            raise InputError(f"No sample lies from {start} to {stop}. The record runs from {first:g} to {first + dt * data.samples:g}.")
+            raise InputError(
+                f"No sample lies from {start} to {stop}. The record runs from {first:g} to {first + dt * data.samples:g}."
+            )
         return slice(max(low, 0), min(high, data.samples))
 
     def dataset(self, shots: slice, times: slice, units: str | None = None, *, whole: bool = True) -> xr.Dataset:
         """Unless `whole`, it has only the filtered estimates."""
         found, follower, data = self._found, self._follower, self._found.data
         # Tones are measured over a whole segment, and the estimates need some time to forget the cut.
-        margin = max(follower.memory, (follower.fit.model.frame.length - (times.stop - times.start)) // 2 * bool(found.tones or follower.drifts))
+        margin = max(
+            follower.memory,
+            (follower.fit.model.frame.length - (times.stop - times.start)) // 2 * bool(found.tones or follower.drifts),
+        )
         wider = slice(max(0, times.start - margin), min(data.samples, times.stop + margin))
         size = (shots.stop - shots.start) * (wider.stop - wider.start)
-        require_memory(size * (120 * len(found.modes) + 80 * len(found.sources)), "This trajectory", "Ask for a part of it, with start and stop.")
+        require_memory(
+            size * (120 * len(found.modes) + 80 * len(found.sources)),
+            "This trajectory",
+            "Ask for a part of it, with start and stop.",
+        )
         paths = follower.paths(data.read(shots, wider)[:, found.sources], self._level, whole=whole)
-        (sizes, unit), cut, variables = self.units(units), slice(times.start - wider.start, times.stop - wider.start), {}
+        (sizes, unit), cut, variables = (
+            self.units(units),
+            slice(times.start - wider.start, times.stop - wider.start),
+            {},
+        )
         sizes = np.where(np.isin(np.arange(len(sizes)), self._rows), sizes, np.nan).reshape(-1, 2)
         trusted = np.array([np.nan if one.conditional_variance is None else 1 for one in found.modes])
         for name, (first, second) in {"x": (0, 0), "p": (1, 1), "xp": (0, 1)}.items():
-            spreads = np.array([[one.covariance(2 * k + first, 2 * k + second)[cut] for k in range(len(sizes))] for one in paths.values()])
+            spreads = np.array(
+                [
+                    [one.covariance(2 * k + first, 2 * k + second)[cut] for k in range(len(sizes))]
+                    for one in paths.values()
+                ]
+            )
             spreads *= (trusted / sizes[:, first] / sizes[:, second])[:, None]
             if first == second:
-                means = np.array([one.means[:, first::2, cut].swapaxes(0, 1) for one in paths.values()]) / sizes[:, first, None, None]
+                means = (
+                    np.array([one.means[:, first::2, cut].swapaxes(0, 1) for one in paths.values()])
+                    / sizes[:, first, None, None]
+                )
                 variables[name] = ("estimate", "mode", "shot", "time"), means, {"units": unit}
-            variables[f"{name}_{'variance' if first == second else 'covariance'}"] = ("estimate", "mode", "time"), spreads, {"units": f"({unit})²"}
+            variables[f"{name}_{'variance' if first == second else 'covariance'}"] = (
+                ("estimate", "mode", "time"),
+                spreads,
+                {"units": f"({unit})²"},
+            )
         coords = {
             "estimate": list(paths),
             "frequency": ("mode", [one.frequency.value for one in found.modes]),
@@ -113,23 +145,40 @@ class Motion:
             "units": unit,
             "model": found.fit.model.to_dict() | {"dt": found.data.sampling.dt},
         }
-        made = state_filter(self._follower, self._compared, self._rows, self._level, sizes[self._rows], found.data.sampling, info)
-        made.info["variance"] = [value if found.modes[row // 2].conditional_variance else None for row, value in zip(self._rows, made.info["variance"], strict=True)]
+        made = state_filter(
+            self._follower, self._compared, self._rows, self._level, sizes[self._rows], found.data.sampling, info
+        )
+        made.info["variance"] = [
+            value if found.modes[row // 2].conditional_variance else None
+            for row, value in zip(self._rows, made.info["variance"], strict=True)
+        ]
         return made
 
     def judged(self, given: Filter) -> Check:
         """How much worse a stored state filter does on this record than the one that is fitted to it."""
         assert isinstance(given, LinearFilter)
         if len(given.info.get("outputs", ())) != len(self._rows) or 2 * given.samples > self._compared.signals.shape[2]:
-            return Check("given_filter", False, "The filter is for other modes than the record shows, or for longer shots.")
+            return Check(
+                "given_filter", False, "The filter is for other modes than the record shows, or for longer shots."
+            )
         taps = np.array([given.taps(site).values[0] for site in range(len(self._rows))])
         # The filter's unit of x is its own, and the record's may differ.
         own = np.array([self.filter.taps(site).values[0] for site in range(len(self._rows))])
         shared = min(taps.shape[2], own.shape[2])
-        ratio = 1.0 if given.info.get("units") == self.filter.info["units"] else np.vdot(own[..., :shared], taps[..., :shared]) / np.vdot(taps, taps)
+        ratio = (
+            1.0
+            if given.info.get("units") == self.filter.info["units"]
+            else np.vdot(own[..., :shared], taps[..., :shared]) / np.vdot(taps, taps)
+        )
         excess = float(self._compared.excess(ratio * taps * self.units(None)[0][self._rows, None, None]).max())
         message = f"The given filter leaves up to {excess:.1%} more variance than one that is fitted to this record."
-        return Check("given_filter", excess < _MOST_EXCESS, message + " Design it anew." * (excess >= _MOST_EXCESS), excess, _MOST_EXCESS)
+        return Check(
+            "given_filter",
+            excess < _MOST_EXCESS,
+            message + " Design it anew." * (excess >= _MOST_EXCESS),
+            excess,
+            _MOST_EXCESS,
+        )
 
     def export(self, one: Filter, bits: int) -> Export:
         assert isinstance(one, LinearFilter)

@@ -14,7 +14,9 @@ class Leaps:
     def __init__(self, system: SampledSystem) -> None:
         seen = np.linalg.solve(system.record_noise, system.readout)
         known = system.cross_noise @ np.linalg.solve(system.record_noise, system.cross_noise.T)
-        self._powers = [(system.transition - system.cross_noise @ seen, system.readout.T @ seen, system.state_noise - known)]
+        self._powers = [
+            (system.transition - system.cross_noise @ seen, system.readout.T @ seen, system.state_noise - known)
+        ]
 
     def after(self, covariance: Array, samples: int) -> Array:
         for power in _powers_in(samples):

@@ -116,8 +116,12 @@ def _alike(one: Array, other: Array, tolerance: float) -> bool:
     return bool(np.all(np.abs(one - other) <= max(tolerance, 1e-13) * size * size[:, None]))
 
 
-def _run(flow: Array, readout: Array, gains: Array, edges: Array, targets: Array, records: Array) -> tuple[Array, Array]:
+def _run(
+    flow: Array, readout: Array, gains: Array, edges: Array, targets: Array, records: Array
+) -> tuple[Array, Array]:
     from postselect.models.statespace.compiled import forward  # Numba is slow to load.
 
-    flow, readout, gains, targets, records = (np.require(one, float, "CW") for one in (flow, readout, gains, targets, records))
+    flow, readout, gains, targets, records = (
+        np.require(one, float, "CW") for one in (flow, readout, gains, targets, records)
+    )
     return forward(flow, readout, gains, edges, targets, records)

@@ -15,6 +15,7 @@ from postselect.records import readout, schema, shaping, storage
 from postselect.records.chunks import records_of
 from postselect.records.context import with_labels
 from postselect.records.geometry import Geometry, parse_shape
+from postselect.records.lazy import LONG_SHOT
 from postselect.records.outcomes import outcome_axis, outcome_geometry, with_outcome_geometry, with_outcomes_of
 from postselect.records.quadratures import same_angle, shot_angles
 from postselect.records.readers import formats, joining
@@ -135,7 +136,7 @@ def _as_shots(run: xr.Dataset, length: int | None, drop_bad: bool) -> xr.Dataset
     run = with_labels(run, labels) if labels else run
     if not drop_bad:
         schema.check_run(run)
-        if foreign:
+        if foreign and run.sizes["time"] <= LONG_SHOT:  # Longer ones are checked as they are read.
             schema.require_finite_signals(run, " --drop-bad leaves such shots out.")
     return run
 

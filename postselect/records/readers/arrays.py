@@ -10,8 +10,8 @@ import xarray as xr
 from postselect._checks import positive_number
 from postselect._typing import Array
 from postselect.errors import InputError
-from postselect.records.context import with_inputs
-from postselect.records.readers import clocks, units
+from postselect.records.context import INPUT_DIMS, with_inputs
+from postselect.records.readers import clocks, pieces, units
 from postselect.records.readers.contents import Contents, setting, stated_interval
 from postselect.records.readers.options import ROLES, ReadOptions
 from postselect.records.schema import add_warnings, unchecked_run
@@ -32,6 +32,12 @@ def run_from(contents: Contents, options: ReadOptions) -> xr.Dataset:
     if final is not None:
         count = final.size if final.size in (1, *final.shape) else len(final)
     lengths = {size - edges for name in times for edges in (0, 1) for size in [contents.arrays[name].size]}
+    if (
+        final is None
+        and not (trigger or labels)
+        and (long := _long_run(contents, names, inputs, times, options, paired))
+    ):
+        return long
     parts = [_arranged(name, contents, options, lengths, count) for name in names]
     _require_alike(contents, names, parts)
     # Traces side by side are channels, unless there is one outcome for each.
@@ -64,6 +70,31 @@ def run_from(contents: Contents, options: ReadOptions) -> xr.Dataset:
             for name in unused
             if contents.arrays[name].size in (len(record), record[..., 0].size)
         ]
+    add_warnings(run, contents.notes)
+    return run
+
+
+def _long_run(
+    contents: Contents, names: list[str], inputs: list[str], times: list[str], options: ReadOptions, paired: bool
+) -> xr.Dataset | None:
+    """A trace whose arrays stay in their file, or None if it is short or needs rearranging."""
+    usual, first = names[0].rpartition("/")[2].casefold() == "record", contents.arrays[names[0]]
+    record = pieces.arranged([contents.arrays[name] for name in names], options.axes, usual=usual)
+    logged = pieces.arranged([contents.arrays[name] for name in inputs], options.axes, usual=usual) if inputs else None
+    if record is None or (
+        inputs and (logged is None or (logged.signals[0].shape, logged.signals[0].dt) != (first.shape, first.dt))
+    ):
+        return None
+    unit = (
+        units.scale_of(first.units)[1] or units.scale_of(str(setting(contents.settings, units.VERTICAL_UNITS) or ""))[1]
+    )
+    values = record.variable(ROLES, {"units": unit or "arbitrary"})
+    dt, start = _clock(contents, names[0], [name for name in times if name not in names], values.shape[2], options)
+    run = unchecked_run(values, dt=dt, start=start, units=unit or "arbitrary")
+    run.attrs |= {"iq": 1} if paired or record.paired else {}
+    run.attrs |= {"channels": ", ".join(names)} if run.sizes["site"] > 1 else {}
+    if logged is not None:
+        run["input"] = logged.variable(INPUT_DIMS, {"long_name": ", ".join(inputs)})
     add_warnings(run, contents.notes)
     return run
 

@@ -11,6 +11,7 @@ import numpy as np
 from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records.lazy import Window
 from postselect.records.readers import units
 
 _MOST_LISTED = 24
@@ -34,6 +35,8 @@ class Signal:
     coordinate: bool = False
     #: Names the place of an element, for messages.
     place: Callable[[int], str] | None = None
+    #: Loads a piece, even after the reader has closed the file. With it, a long array is never loaded whole.
+    window: Window | None = None
 
     @classmethod
     def of(cls, values: Any, **known: Any) -> Self:
@@ -47,10 +50,13 @@ class Signal:
     def values(self) -> tuple[Array, str]:
         """In volts or seconds where the units allow, and those units."""
         require_memory(24 * self.size, f"An array of shape {self.shape}", "Split the file.")
-        values, (factor, unit) = self.load(), units.scale_of(self.units)
+        return self.scaled(self.load()), units.scale_of(self.units)[1]
+
+    def scaled(self, values: Array) -> Array:
+        factor = units.scale_of(self.units)[0]
         if self.packing is not None:
             values = values * float(self.packing[0]) + float(self.packing[1])
-        return values if factor == 1 else values * factor, unit
+        return values if factor == 1 else values * factor
 
 
 @dataclass

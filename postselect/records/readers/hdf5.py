@@ -1,7 +1,7 @@
 """Any HDF5 file, which takes in netCDF4, Quantify and MAT 7.3; and the layouts of Keysight and Labber."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -14,9 +14,11 @@ import numpy as np
 from postselect._resources import format_bytes
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records.lazy import LONG_SHOT
 from postselect.records.readers import labelled, units
 from postselect.records.readers.contents import Contents, Signal, stated_interval, text_of
 from postselect.records.readers.options import ReadOptions
+from postselect.records.readers.pieces import InFile
 
 NAME = "HDF5"
 _MARK = b"\x89HDF\r\n\x1a\n"
@@ -41,6 +43,8 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
         placeholder = text_of(one.attrs.get("NAME", "")).startswith("This is a netCDF dimension")
         if one.size and not placeholder and not name.startswith("#"):
             _add(contents, name, one, datasets)
+            if name in contents.arrays and one.size > LONG_SHOT and "MATLAB_class" not in one.attrs:
+                contents.arrays[name] = replace(contents.arrays[name], window=InFile.of(partial(_piece, name), path))
     return contents
 
 
@@ -78,7 +82,12 @@ def _attributes(node: Any) -> dict[str, Any]:
     return {key: node.attrs[key] for key in node.attrs if key not in ("DIMENSION_LIST", "REFERENCE_LIST")}
 
 
-def _load(dataset: h5py.Dataset, field: str | None = None) -> Array:
+def _piece(name: str, path: Path, key: Sequence[slice]) -> Array:
+    with path.open("rb") as stream, h5py.File(stream) as file:
+        return _load(file[name], key=tuple(key))
+
+
+def _load(dataset: h5py.Dataset, field: str | None = None, key: tuple[slice, ...] = ()) -> Array:
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{dataset.name} keeps its values in other files, which are not followed.")
     if dataset.chunks is None:
@@ -89,7 +98,7 @@ def _load(dataset: h5py.Dataset, field: str | None = None) -> Array:
         raise InputError(
             f"{dataset.name} claims {format_bytes(dataset.nbytes)}, but only {share:.0%} of it was ever written."
         )
-    values = np.asarray(dataset[()] if field is None else dataset[field])
+    values = np.asarray(dataset[key] if field is None else dataset[field])
     names = values.dtype.names
     return values[names[0]] + 1j * values[names[1]] if names else values
 

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 import h5py
-import numpy as np
 import xarray as xr
 
 from postselect.errors import InputError
 from postselect.records.context import INPUT_DIMS, with_inputs, with_labels
 from postselect.records.journal import still_view
+from postselect.records.lazy import clock
 from postselect.records.readers import units
 from postselect.records.readers.contents import text_of
 from postselect.records.readers.options import ROLES, ReadOptions
@@ -45,8 +45,9 @@ def read(path: Path, options: ReadOptions, *, lazy: bool) -> xr.Dataset:
     if options.labels:
         run = with_labels(run, {name: _variable(run, name, "label").values for name in options.labels})
     if options.dt is not None and "time" in run.dims:
-        times = options.dt * np.arange(run.sizes["time"])
-        run = run.assign_coords(time=("time", times, {"units": "s", "step": options.dt}))
+        run = run.drop_vars("time").assign_coords(
+            clock(0.0, options.dt, run.sizes["time"], {"units": "s", "step": options.dt})
+        )
     return run
 
 

@@ -2,8 +2,9 @@
 
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -13,8 +14,10 @@ import numpy as np
 from postselect._resources import format_bytes
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records.lazy import LONG_SHOT
 from postselect.records.readers.contents import Contents, Signal
 from postselect.records.readers.options import ReadOptions
+from postselect.records.readers.pieces import InFile
 
 NAME = "NumPy"
 
@@ -29,6 +32,8 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
         archived = stream.read(2) == b"PK"
     if not archived:
         _add(contents, "record", lambda: path.open("rb"), path.stat().st_size)
+        if "record" in contents.arrays and contents.arrays["record"].size > LONG_SHOT:
+            contents.arrays["record"] = replace(contents.arrays["record"], window=InFile.of(_piece, path))
         return contents
     archive = stack.enter_context(zipfile.ZipFile(path))
     members = [one for one in archive.infolist() if one.filename.endswith(".npy")]
@@ -37,6 +42,11 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     for member in members:
         _add(contents, member.filename.removesuffix(".npy"), partial(archive.open, member), member.file_size)
     return contents
+
+
+def _piece(path: Path, key: Sequence[slice]) -> Array:
+    """The file is mapped anew each time, since the pages of a map that stays open count as the program's memory."""
+    return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[tuple(key)])
 
 
 def _add(contents: Contents, name: str, opened: Callable[[], IO[bytes]], held: int) -> None:

@@ -36,7 +36,9 @@ def wandering_reach(transforms: Array, index: Array, centre: float, width: float
             slope -= amplitude * (slope * amplitude.conj()).sum(1, keepdims=True) / (sizes**2).sum(1, keepdims=True)
             along = slope * amplitude.conj() / sizes
             freedom = max(1.0, 2 * sigma - 5) * len(amplitude)
-            if np.sum(along.imag**2) > np.sum(along.real**2) * max(3, scipy.special.fdtri(freedom, freedom, 1 - _CHANCE)):
+            if np.sum(along.imag**2) > np.sum(along.real**2) * max(
+                3, scipy.special.fdtri(freedom, freedom, 1 - _CHANCE)
+            ):
                 reach = 3 * sigma
         elif reach or sigma > 30 * width:
             break

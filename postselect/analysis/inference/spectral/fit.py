@@ -68,7 +68,9 @@ class TraceFit:
             search.settle()
             search.look()
         search.leftover()
-        model, status = search.summary.likelihood.fit(search.model, tolerance=0.02, rounds=40, test=len(search.model.values) < 60)
+        model, status = search.summary.likelihood.fit(
+            search.model, tolerance=0.02, rounds=40, test=len(search.model.values) < 60
+        )
         own = search.summary if pilot is search else Summary.of(segments.pilot, model, search.band)
         return cls(model, guide, search.band, search.summary, own, status)
 
@@ -108,7 +110,11 @@ class TraceFit:
             return self
         rate, shape = float(np.abs(summary.bins.grid.angle[hidden]).max()) / 8, np.eye(frame.detectors)[0]
         plateau = 0.1 * floor
-        noise: Part = Resonance.guess(frame, 0, 2 * rate, 2 * plateau * rate**2, shape, 0) if frame.paired else Relaxation.guess(frame, rate, plateau, shape, 0)
+        noise: Part = (
+            Resonance.guess(frame, 0, 2 * rate, 2 * plateau * rate**2, shape, 0)
+            if frame.paired
+            else Relaxation.guess(frame, rate, plateau, shape, 0)
+        )
         held = {name: (noise[name],) * 2 for name in noise.names if name != "force"}
         wider = replace(self, model=self.model.changed([replace(noise, limits=held)]))
         vars(wider)["modes"] = self.modes
@@ -116,22 +122,33 @@ class TraceFit:
 
     def joined(self, wandering: Collection[Part]) -> Self:
         """A line that wanders looks like several side by side. Those that touch one of these are made one again."""
-        lines = sorted((one for one in self.model.of_kind(Resonance) if not (one.named or one.overdamped)), key=centre_of)
+        lines = sorted(
+            (one for one in self.model.of_kind(Resonance) if not (one.named or one.overdamped)), key=centre_of
+        )
         groups: list[list[Resonance]] = []
         for line in lines:
-            touches = groups and any(line["frequency"] - one["frequency"] < 3 * (line.width + one.width) < 20 * min(line.width, one.width) * 3 for one in groups[-1])
+            touches = groups and any(
+                line["frequency"] - one["frequency"]
+                < 3 * (line.width + one.width)
+                < 20 * min(line.width, one.width) * 3
+                for one in groups[-1]
+            )
             groups[-1:] = [[*groups[-1], line]] if touches else [*groups[-1:], [line]]
         model = self.model
         for group in (one for one in groups if len(one) > 1 and len(set(one) & set(wandering)) > 1):
             powers, centres = (np.array(list(map(function, group))) for function in (variance_of, centre_of))
             centre, strongest = np.average(centres, weights=powers), group[int(np.argmax(powers))]
             width = strongest.width + 2 * math.sqrt(np.average((centres - centre) ** 2, weights=powers))
-            model = model.changed([strongest.having(frequency=centre, damping=width, force=math.log(2 * width * powers.sum()))], group)
+            model = model.changed(
+                [strongest.having(frequency=centre, damping=width, force=math.log(2 * width * powers.sum()))], group
+            )
         if model is self.model:
             return self
         summary = Summary.of(self.summary.segments, model.less_skewed(0), self.band)
         model, status = summary.likelihood.fit(summary.model)
-        return replace(self, model=model, summary=summary, pilot=Summary.of(self.pilot.segments, model, self.band), status=status)
+        return replace(
+            self, model=model, summary=summary, pilot=Summary.of(self.pilot.segments, model, self.band), status=status
+        )
 
     @property
     def unit(self) -> Array:
@@ -168,6 +185,8 @@ def _begun(segments: Segments, guide: Guide) -> Search:
     inside = (angle >= band[0] - angle[1]) & (angle <= max(np.abs(band)) + angle[1])
     levels = np.quantile(segments.outline[:, inside], 0.2, axis=1)
     parts: list[Part] = [Floor.guess(frame, levels), *edges]
+    if guide.response is None and (wall := passband.wall(segments.outline, frame, band)):
+        parts = [Floor.guess(frame, np.full(frame.detectors, math.exp(wall[1]))), wall[0]]
     if frame.length >= _DRIFTING:
         parts.append(Drift(frame, np.zeros(0)))
     model = Model(tuple(parts))
@@ -197,10 +216,14 @@ def _measured_response(frame: Frame, angle: Array, power: Array, variates: Array
         def deviance(values: Array, basis: Array = basis, smooth: Array = smooth) -> float:
             return float(2 * variates @ (values @ basis + power * np.exp(-values @ basis)) + values @ smooth @ values)
 
-        def linearise(values: Array, basis: Array = basis, smooth: Array = smooth, information: Array = information) -> tuple[Array, Array]:
+        def linearise(
+            values: Array, basis: Array = basis, smooth: Array = smooth, information: Array = information
+        ) -> tuple[Array, Array]:
             return basis @ (variates * (power * np.exp(-values @ basis) - 1)) - smooth @ values, information
 
-        found = minimise(deviance, linearise, np.linalg.solve(information, basis @ (variates * np.log(power))), restarts=None)
+        found = minimise(
+            deviance, linearise, np.linalg.solve(information, basis @ (variates * np.log(power))), restarts=None
+        )
         if (price := found.deviance + 4 * count) < least:
             # The error of the overall level is carried with the record's scale, so here the level is held.
             held = (weights := basis @ (variates * (angle < 0.1 * math.pi))) / max(weights.sum(), 1e-300)
@@ -213,5 +236,7 @@ def _rescaled(model: Model, ratio: Array) -> Model:
     """For a record that is `ratio` times as large. The next fit mends what differs between its channels."""
     shift = 2 * math.log(ratio[0])
     logs = ("force", "level")
-    parts = (one.having(**{name: one[name] + shift for name in one.names if name.startswith(logs)}) for one in model.parts)
+    parts = (
+        one.having(**{name: one[name] + shift for name in one.names if name.startswith(logs)}) for one in model.parts
+    )
     return replace(model, parts=tuple(parts))

@@ -41,4 +41,6 @@ def unexplained(leftover: Leftover) -> Dependence:
         freedom += int(used.sum()) * (3 - sides)
     gained *= summary.bins.segments
     share = max(0.0, gained - freedom) / (2 * len(summary.kept) * summary.bins.segments * count)
-    return Dependence(not freedom or gained < scipy.special.chdtri(freedom, _CHANCE) or share < _SLIGHT, min(share, 1.0))
+    return Dependence(
+        not freedom or gained < scipy.special.chdtri(freedom, _CHANCE) or share < _SLIGHT, min(share, 1.0)
+    )

@@ -73,12 +73,20 @@ class Likelihood:
             return math.inf
 
     def fit(
-        self, model: Model, free: Collection[Part] | None = None, *, tolerance: float = 0.1, rounds: int = 25, test: bool = False
+        self,
+        model: Model,
+        free: Collection[Part] | None = None,
+        *,
+        tolerance: float = 0.1,
+        rounds: int = 25,
+        test: bool = False,
     ) -> tuple[Model, Status]:
         """Vary the `free` parts, by default all. With `test`, the end is probed for being a minimum."""
         places = [index for index, one in enumerate(model.parts) if free is None or one in free]
         for again in range(3):
-            fitted, status = self._descend(tilted(model, self.bins.segments) if self._whole else model, places, tolerance, rounds, test)
+            fitted, status = self._descend(
+                tilted(model, self.bins.segments) if self._whole else model, places, tolerance, rounds, test
+            )
             model = self._floored(fitted) if 0 in places else fitted
             if model is fitted and (again or not test or all(one.tilt is None for one in model.parts)):
                 break
@@ -89,7 +97,9 @@ class Likelihood:
         bins, found = self.bins, self.at(model)
         own = slice(*np.searchsorted(bins.grid.angle, [low, high]))
         means, restoring = bins.means[..., own].copy(), np.broadcast_to(bins.restoring, bins.counts.shape)[own]
-        local = Likelihood(Bins(Grid(bins.grid.angle[own]), bins.counts[own], bins.segments, means, bins.scatter[..., own], restoring))
+        local = Likelihood(
+            Bins(Grid(bins.grid.angle[own]), bins.counts[own], bins.segments, means, bins.scatter[..., own], restoring)
+        )
         for part in model.parts:
             terms = Terms(*(None if one is None else one[..., own] for one in self.terms(part)))
             if terms.free is not None and part not in moving:
@@ -232,7 +242,10 @@ class Evaluation:
             change[[index for index, _ in places]] = 1e-2 * scales[[index for index, _ in places]]
             if not places or (there := self._moved(change)) is None:
                 continue
-            fall = pull - there._slopes(chosen, scales, expected=False)[0]
+            asked, fall = chosen.copy(), np.zeros(len(pull))
+            if len(places) > 1:
+                asked &= np.isin(np.arange(len(chosen)), [k for _, own in places for k in range(own.start, own.stop)])
+            fall[asked[chosen]] = pull[asked[chosen]] - there._slopes(asked, scales, expected=False)[0]
             for index, own in places:
                 mine = rank[own][chosen[own]] if len(places) > 1 else np.arange(len(pull))
                 row = np.zeros(len(pull))
@@ -274,7 +287,9 @@ class Evaluation:
                 driven[rows] = response * self.model.lag(bins.grid)
             if free is not None and part in self._shapes:
                 pull[rows] -= mat.flat(free) @ mat.flat(by_shape[None, self._shapes[part]])[0] / 2
-                if expected and np.mean(self._absorbed[:, self._shapes[part]] ** 2) * len(left) > 20 * segments * (power is not None):
+                if expected and np.mean(self._absorbed[:, self._shapes[part]] ** 2) * len(left) > 20 * segments * (
+                    power is not None
+                ):
                     information[rows, rows] += self._of_free_motion(part, free)
             if part.tilt is not None:
                 pull[rows] -= segments * part.tilt[indices] / 2
@@ -282,7 +297,11 @@ class Evaluation:
                 pull[rows] -= (prior[1] @ (part.values - prior[0]))[indices]
                 information[rows, rows] += prior[1][np.ix_(indices, indices)]
         changes = mat.sandwich(self.whitening, spectra)
-        excess = self._scatter + mat.outer_sum(left) - 2 * segments * bins.counts * (np.eye(count)[..., None] - self.leverage)
+        excess = (
+            self._scatter
+            + mat.outer_sum(left)
+            - 2 * segments * bins.counts * (np.eye(count)[..., None] - self.leverage)
+        )
         pull += mat.flat(changes) @ mat.flat(excess[None])[0] / 2
         if expected:
             weighted = mat.flat(changes * np.sqrt(bins.counts * (1 - mat.diagonal(self.leverage).mean(0)).clip(0)))

@@ -41,10 +41,14 @@ class Motion(Part):
         return [index for index in range(self.frame.detectors) if index != self.reference]
 
     def _columns(self, values: Array, prefix: str) -> Array:
-        return values[..., [index for index, name in enumerate(self.names) if name.startswith(prefix)]]
+        places = [index for index, name in enumerate(self.names) if name.startswith(prefix)]
+        return values[..., places[0] : places[-1] + 1] if places else values[..., :0]
 
     def _coupled(self, values: Array, prefix: str, own: float) -> Array:
-        return np.insert(self._columns(values, prefix), self.reference, own, axis=-1)
+        coupled = np.full((*values.shape[:-1], self.frame.detectors), own)
+        if self.frame.detectors > 1:
+            coupled[..., self._others] = self._columns(values, prefix)
+        return coupled
 
     def _coupling_ranges(self) -> list[Range]:
         return [Range(0.3 * float(np.linalg.norm(self._coupled(self.values, "along", 1.0))))] * len(self._others)
@@ -61,7 +65,9 @@ class Resonance(Motion):
     kind: ClassVar[str] = "resonance"
 
     @classmethod
-    def guess(cls, frame: Frame, frequency: float, damping: float, diffusion: float, shape: Array, reference: int) -> Self:
+    def guess(
+        cls, frame: Frame, frequency: float, damping: float, diffusion: float, shape: Array, reference: int
+    ) -> Self:
         """`shape` is its complex amplitude in each detector."""
         others = np.delete(shape / shape[reference], reference)
         values = [frequency, damping, math.log(diffusion), *np.zeros(frame.detectors), *others.real, *others.imag]
@@ -146,7 +152,12 @@ class Relaxation(Motion):
 
     @cached_property
     def names(self) -> list[str]:
-        return ["rate", "force", *(f"along{k}" for k in self._others), *(f"drive_x{k}" for k in range(self.frame.inputs))]
+        return [
+            "rate",
+            "force",
+            *(f"along{k}" for k in self._others),
+            *(f"drive_x{k}" for k in range(self.frame.inputs)),
+        ]
 
     @property
     def slow_rate(self) -> float:

@@ -25,12 +25,16 @@ def find_named(search: Search) -> bool:
     if isinstance(wanted, int):
         for _ in range(wanted - len(modes_of(search.model, search.guide))):
             lines = [one for one in modes_of(search.model, search.guide) if isinstance(one, Resonance)]
-            trials = [search.model.changed([replace(one, named=True) for one in halves(line)], [line]) for line in lines]
+            trials = [
+                search.model.changed([replace(one, named=True) for one in halves(line)], [line]) for line in lines
+            ]
             search.attempt([(one, -1e9) for one in trials], search.model.parts, rounds=25)
             search.look()
     elif wanted:
         # Those with a line right at their frequency choose first.
-        for frequency in sorted(wanted, key=lambda one: min((abs(centre_of(line) - one) for line in _free(search.model)), default=0)):
+        for frequency in sorted(
+            wanted, key=lambda one: min((abs(centre_of(line) - one) for line in _free(search.model)), default=0)
+        ):
             _claim(search, frequency)
     if changed := len(search.model.parts) != count:
         search.settle()
@@ -48,7 +52,9 @@ def _claim(search: Search, frequency: float) -> None:
         if not (frequency or model.frame.paired):
             return not isinstance(one, Tone) and not centre_of(one)
         width = one.width if isinstance(one, Resonance) else 0
-        return not isinstance(one, Relaxation) and abs(one["frequency"] - frequency) < max(_NEAR * abs(frequency), width, 2 * spacing)
+        return not isinstance(one, Relaxation) and abs(one["frequency"] - frequency) < max(
+            _NEAR * abs(frequency), width, 2 * spacing
+        )
 
     if lines := list(filter(near, _free(model))):
         best = min(lines, key=lambda one: (abs(centre_of(one) - frequency), -variance_of(one)))

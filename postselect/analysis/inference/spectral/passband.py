@@ -8,13 +8,15 @@ from postselect._typing import Array
 from postselect.analysis.inference.spectral.model import Model
 from postselect.analysis.inference.spectral.motions import Resonance
 from postselect.analysis.inference.spectral.parts import Frame, Grid
-from postselect.analysis.inference.spectral.responses import Coupling, Rolloff
+from postselect.analysis.inference.spectral.responses import Coupling, Curve, Rolloff
 from postselect.analysis.inference.spectral.summary import Band
 
 #: A cliff falls by this factor within this ratio of frequencies, and the spectrum never comes back.
 _FALL, _WITHIN = 30, 1.15
 #: Below this share of the highest frequency, a steep fall is more likely the flank of low-frequency noise.
 _LOWEST_CLIFF = 0.04
+#: Two octaves take a mode's flank down by about 250, and a wall by more than this.
+_WALL = 5000
 #: The fit ends where the response has fallen to this.
 DEAD = 0.02
 
@@ -41,6 +43,20 @@ def cliffs(outline: Array, frame: Frame) -> tuple[Band, list[Coupling]]:
     edges = [Rolloff(frame, np.array([math.log(high), *steep, 0, 0]), _near(high), True)] if tops else []
     coupled = [Coupling(frame, np.array([math.log(low), *steep]), _near(low), True)] if low else []
     return (-high if frame.paired else low, high), [*edges, *coupled]
+
+
+def wall(outline: Array, frame: Frame, band: Band) -> tuple[Curve, float] | None:
+    """A curve through the smoothed spectrum, and its level, if low-frequency noise falls more steeply than any mode's."""
+    level, angle = outline.max(0), np.linspace(0, math.pi, outline.shape[1])
+    low, high = max(band[0], 3 * frame.spacing), max(np.abs(band))
+    places = np.flatnonzero(
+        (angle > max(1.5 * low, 3 * angle[1])) & (angle < min(_LOWEST_CLIFF * math.pi / 2, high / 4))
+    )
+    if not any(level[int(k / 1.5) : k + 1].min() > _WALL * level[4 * k] for k in places):
+        return None
+    curve = Curve(frame, np.zeros(3 + math.ceil(3 * Curve.span(low, high))), low=low, high=high)
+    points = np.union1d(np.geomspace(low, high, 600), np.linspace(low, high, 200))
+    return curve.through(points, np.interp(points, angle, np.log(level)))
 
 
 def _near(edge: float) -> dict[str, tuple[float, float]]:

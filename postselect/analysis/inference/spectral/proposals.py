@@ -86,7 +86,9 @@ class Leftover:
             excess = np.maximum.accumulate(np.cumsum((own - flank) * mat.diagonal(self._spectrum[..., start:stop])[0]))
             if not excess[-1] > 0:
                 break
-            low, centre, high = np.interp(excess[-1] * np.array([0.25, 0.5, 0.75]), np.append(0, excess), np.arange(start, stop + 1))
+            low, centre, high = np.interp(
+                excess[-1] * np.array([0.25, 0.5, 0.75]), np.append(0, excess), np.arange(start, stop + 1)
+            )
             width = 1.2 * (high - low)
         spectrum = self._spectrum[..., start:stop]
         shape, reference, area = _main_pattern(summary.power[: len(spectrum), : len(spectrum), start:stop], spectrum)
@@ -100,7 +102,11 @@ class Leftover:
             index = summary.segments.index[summary.kept]
             if reach := wandering_reach(summary.left[:, reference], index, frequency / frame.spacing, width):
                 tone = Tone(frame, np.array([frequency]), degree=2, reach=reach * frame.spacing)
-        near = replace(window, start=min(window.start, int(centre - 2 * width - 1)), stop=max(window.stop, int(centre + 2 * width + 2)))
+        near = replace(
+            window,
+            start=min(window.start, int(centre - 2 * width - 1)),
+            stop=max(window.stop, int(centre + 2 * width + 2)),
+        )
         return Peak(near, line, tone, width < 2 or tone.reach > 0)
 
     def _top(self, series: Array, start: int, stop: int) -> float:
@@ -126,7 +132,9 @@ class Leftover:
         shift = np.log(np.minimum(np.min(parts, 0), 1))
         lowered = replace(floor, values=floor.values + np.pad(shift, (0, len(floor.values) - len(shift))))
         base, patterns = summary.likelihood.allowed(model.swapped(floor, lowered)), []
-        spectrum = summary.spread(summary.likelihood.at(base).totals.spectrum) if shift.min() < -0.05 else self._spectrum
+        spectrum = (
+            summary.spread(summary.likelihood.at(base).totals.spectrum) if shift.min() < -0.05 else self._spectrum
+        )
         for rate in rates:
             own = np.flatnonzero(size < rate) if frame.paired else slice(np.searchsorted(size, rate))
             power = summary.power[: frame.detectors, : frame.detectors, own]
@@ -140,7 +148,13 @@ class Leftover:
         if not frame.paired:
             yield each([Relaxation.guess(frame, *one) for one in patterns])
         if noise and frame.length > 60:
-            yield each([Flicker.guess(frame, at, level / 6, slope, *rest) for at, level, *rest in patterns[1::2] for slope in (0.8, 1.6)])
+            yield each(
+                [
+                    Flicker.guess(frame, at, level / 6, slope, *rest)
+                    for at, level, *rest in patterns[1::2]
+                    for slope in (0.8, 1.6)
+                ]
+            )
         if frame.paired:
             yield each([Resonance.guess(frame, 0, 2 * at, 2 * level * at**2, *rest) for at, level, *rest in patterns])
         else:
@@ -155,7 +169,9 @@ class Leftover:
         if len(model.of_kind(Rolloff)) < 2:
             guesses, last = [], outline.shape[1] - 1
             for corner in (one for one in np.geomspace(0.03, 3.2, 18) if one * last > 12):
-                plateau = np.quantile(outline[:, int(corner / 3 / math.pi * last) : int(corner / math.pi * last)], 0.25, axis=1)
+                plateau = np.quantile(
+                    outline[:, int(corner / 3 / math.pi * last) : int(corner / math.pi * last)], 0.25, axis=1
+                )
                 floor = model.floor.having(**{f"level{k}": math.log(one) for k, one in enumerate(plateau)})
                 leak = math.log(np.clip(np.median(outline[0, last * 9 // 10 :]) / plateau[0], 1e-12, 0.01))
                 edges = (Rolloff(frame, np.array([math.log(corner), order, leak, 0.3, 0.1])) for order in (0.7, 1.7))

@@ -1,8 +1,8 @@
 """The components that multiply the whole spectrum: the detector's roll-off and AC coupling, and a free smooth curve."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -74,7 +74,12 @@ class Rolloff(Coupling):
     def ranges(self, noise: Array) -> list[Range]:
         # A gentler or lower one is the spectrum of a relaxation, and is left to be taken for that.
         corner, order, leak = super().ranges(noise)
-        return [corner._replace(lower=math.log(0.01)), order._replace(lower=math.log(1.5)), leak, *[Range(0.3, 0, 1)] * 2]
+        return [
+            corner._replace(lower=math.log(0.01)),
+            order._replace(lower=math.log(1.5)),
+            leak,
+            *[Range(0.3, 0, 1)] * 2,
+        ]
 
     def _stages(self, values: Array) -> Array:
         return np.exp(values[:, 1:2] * values[:, 4:])
@@ -114,6 +119,17 @@ class Curve(Part):
         place = 1 + (len(self.values) - 3) * (place[:-2] - place[-2]) / (place[-1] - place[-2])
         gap = np.abs(place - np.arange(len(self.values))[:, None])
         return (np.maximum(2 - gap, 0) ** 3 - 4 * np.maximum(1 - gap, 0) ** 3) / 6
+
+    @staticmethod
+    def span(low: float, high: float) -> float:
+        """Of the coordinate in which the knots are evenly spaced."""
+        return math.log(high / low) + 2 * (high - low)
+
+    def through(self, angle: Array, logarithm: Array) -> tuple[Self, float]:
+        """The curve of mean 0 that follows these values, and the constant that is left."""
+        basis = self.basis(angle)
+        values = np.linalg.solve(basis @ basis.T + 1e-3 * self.prior()[1], basis @ logarithm)
+        return replace(self, values=values - values.mean()), float(values.mean())
 
     def terms(self, values: Array, grid: Grid) -> Terms:
         return Terms(gain=np.exp(values @ self.basis(grid.angle)))

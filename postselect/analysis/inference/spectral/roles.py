@@ -65,7 +65,11 @@ def interference(model: Model, guide: Guide) -> list[Resonance]:
         line
         for line in model.of_kind(Resonance)
         if (mains is not None and line in mains.members)
-        or (line.narrow and not line.named and any(abs(one["frequency"] - line["frequency"]) < line.width for one in named))
+        or (
+            line.narrow
+            and not line.named
+            and any(abs(one["frequency"] - line["frequency"]) < line.width for one in named)
+        )
     ]
 
 
@@ -97,9 +101,17 @@ def _resonant_modes(model: Model, guide: Guide) -> list[Resonance]:
     spurs = interference(model, guide)
     lines = [one for one in model.of_kind(Resonance) if not one.overdamped and one not in spurs]
     # A low, broad hump is the noise's own colour.
-    lines = [one for one in lines if one.named or height_of(one, model) > (0.2 if one.width < 0.02 * abs(one["frequency"]) else 1)]
+    lines = [
+        one
+        for one in lines
+        if one.named or height_of(one, model) > (0.2 if one.width < 0.02 * abs(one["frequency"]) else 1)
+    ]
     # So is a hump around zero frequency in I and Q, if it is low and there are other lines.
-    central = [one for one in lines if not one.named and abs(one["frequency"]) < one.width / 2 and height_of(one, model) < _DOMINANT]
+    central = [
+        one
+        for one in lines
+        if not one.named and abs(one["frequency"]) < one.width / 2 and height_of(one, model) < _DOMINANT
+    ]
     return [one for one in lines if one not in central] or lines
 
 
@@ -117,7 +129,11 @@ def overdamped_mode(model: Model, guide: Guide) -> Oscillator | None:
     lines = _resonant_modes(model, guide)
     if not lines:
         return best if height_of(best, model) > 0.5 else None
-    return best if height_of(best, model) > _DOMINANT and variance_of(best) > _DOMINANT * sum(map(variance_of, lines)) else None
+    return (
+        best
+        if height_of(best, model) > _DOMINANT and variance_of(best) > _DOMINANT * sum(map(variance_of, lines))
+        else None
+    )
 
 
 def modes_of(model: Model, guide: Guide) -> list[Oscillator]:

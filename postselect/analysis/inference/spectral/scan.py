@@ -18,7 +18,9 @@ _FLANK = 24
 def directions(detectors: int) -> Array:
     """Unit vectors whose powers together fix a cross-spectral matrix."""
     unit, pairs = np.eye(detectors, dtype=complex), zip(*np.triu_indices(detectors, 1), strict=True)
-    return np.array([*unit, *((unit[j] + turn * unit[k]) / math.sqrt(2) for j, k in pairs for turn in (1, -1, 1j, -1j))])
+    return np.array(
+        [*unit, *((unit[j] + turn * unit[k]) / math.sqrt(2) for j, k in pairs for turn in (1, -1, 1j, -1j))]
+    )
 
 
 def along(direction: Array, matrices: Array) -> Array:
@@ -60,11 +62,16 @@ def misfits(ratio: Array, segments: int, chance: float, tolerance: float) -> lis
     for width, starts in _windows(len(ratio)):
         means, variates = (sums[starts + width] - sums[starts]) / width, width * segments
         low, high = limit(variates, width, len(ratio), chance)
-        beyond = np.flatnonzero((means > 1 + math.hypot(high - 1, tolerance)) | (means < 1 - math.hypot(1 - low, tolerance * low)))
+        beyond = np.flatnonzero(
+            (means > 1 + math.hypot(high - 1, tolerance)) | (means < 1 - math.hypot(1 - low, tolerance * low))
+        )
         off = np.maximum(means[beyond], 1e-30)
         strength = np.sqrt(2 * (off - 1 - np.log(off)) / (1 / variates + (tolerance / 4) ** 2))
         best = np.argsort(-strength)[:50]
-        found += [Window(int(starts[k]), int(starts[k]) + width, float(means[k]), float(z)) for k, z in zip(beyond[best], strength[best], strict=True)]
+        found += [
+            Window(int(starts[k]), int(starts[k]) + width, float(means[k]), float(z))
+            for k, z in zip(beyond[best], strength[best], strict=True)
+        ]
     chosen: list[Window] = []
     for one in sorted(found, key=lambda one: -one.strength):
         if not any(map(one.overlaps, chosen)):
@@ -88,7 +95,9 @@ def peaks(ratio: Array, segments: int, chance: float, tolerance: float) -> list[
         high = limit(variates, width, count, chance)[1] + tolerance
         starts, means = starts[means > high], means[means > high]
         reach = max(2 * width, math.ceil(_FLANK / segments), 3)
-        sides = np.clip([[starts - width - reach, starts - width], [starts + 2 * width, starts + 2 * width + reach]], 0, count)
+        sides = np.clip(
+            [[starts - width - reach, starts - width], [starts + 2 * width, starts + 2 * width + reach]], 0, count
+        )
         sizes = sides[:, 1] - sides[:, 0]
         levels = np.exp((logs[sides[:, 1]] - logs[sides[:, 0]]) / np.maximum(sizes, 1))
         levels = np.where(sizes > 0, levels, np.inf).max(0)

@@ -1,6 +1,7 @@
 """Choosing a model's components: each is added when the likelihood asks for it, and dropped when it no longer does."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
@@ -38,6 +39,8 @@ class Search:
         self._looked: Model | None = self.model
         #: Where a line was tried and did not stay.
         self._tried: list[float] = []
+        self._tested: Counter[tuple[str, int, int]] = Counter()
+        self._curved: list[list[tuple[str, int]]] = []
         self._left: Leftover | None = None
 
     @property
@@ -61,7 +64,9 @@ class Search:
     def settle(self, free: Collection[Part] | None = None) -> None:
         places = [index for index, one in enumerate(self.model.parts) if free is None or one in free]
         for _ in range(5):
-            self.model = self.summary.likelihood.fit(self.model, [self.model.parts[k] for k in places])[0]
+            self.model = self.summary.likelihood.fit(
+                self.model, [self.model.parts[k] for k in places], tolerance=0.1 + 0.02 * len(places)
+            )[0]
             if self.summary.resolves(self.model):
                 break
             self.look()
@@ -71,10 +76,18 @@ class Search:
         seen = []
         for _ in range(rounds):
             # Parts that are added and dropped again and again are given up on.
-            seen.append(layout := sorted((one.kind, getattr(one, "degree", 0), getattr(one, "reach", 0)) for one in self.model.parts))
+            seen.append(
+                layout := sorted(
+                    (one.kind, getattr(one, "degree", 0), getattr(one, "reach", 0)) for one in self.model.parts
+                )
+            )
             if seen.count(layout) > 3:
                 break
-            changed = [] if seen.count(layout) > 2 else [self._add_lines(only_tones=True), self._add_lines(), self._add_background()]
+            changed = (
+                []
+                if seen.count(layout) > 2
+                else [self._add_lines(only_tones=True), self._add_lines(), self._add_background()]
+            )
             if any(one.limits and not one.named for one in self.model.parts):
                 freed = (replace(one, limits={}) if one.limits and not one.named else one for one in self.model.parts)
                 self.model = replace(self.model, parts=tuple(freed))
@@ -104,10 +117,21 @@ class Search:
             self.settle(added)
 
     def _refine(self) -> bool:
-        return self._tones_among_modes() or self._delay() or self._add_harmonics() or self._one_power_law() or self._split() or self._add_curve()
+        return (
+            self._tones_among_modes()
+            or self._delay()
+            or self._add_harmonics()
+            or self._one_power_law()
+            or self._split()
+            or self._add_curve()
+        )
 
     def attempt(
-        self, trials: Iterable[tuple[Model, float]], also: Collection[Part] = (), rounds: int = 12, at: Resonance | Tone | None = None
+        self,
+        trials: Iterable[tuple[Model, float]],
+        also: Collection[Part] = (),
+        rounds: int = 12,
+        at: Resonance | Tone | None = None,
     ) -> bool:
         """Fit the new parts of each trial, and take the one that gains most beyond its price, if any does.
 
@@ -117,8 +141,13 @@ class Search:
         if at is not None and len(model.parts) > _LARGE_MODEL:
             reach = 60 * model.frame.spacing + (20 * at.width if isinstance(at, Resonance) else 2 * at.reach)
             low, high = at["frequency"] - reach, at["frequency"] + reach
-            if reach < abs(at["frequency"]) / 4 and np.diff(np.searchsorted(likelihood.bins.grid.angle, [low, high])) > 40:
-                inside = [one for one in (*model.of_kind(Resonance), *model.of_kind(Tone)) if low < one["frequency"] < high]
+            if (
+                reach < abs(at["frequency"]) / 4
+                and np.diff(np.searchsorted(likelihood.bins.grid.angle, [low, high])) > 40
+            ):
+                inside = [
+                    one for one in (*model.of_kind(Resonance), *model.of_kind(Tone)) if low < one["frequency"] < high
+                ]
                 likelihood, also = likelihood.near(model, low, high, inside), [one for one in also if one in inside]
         least = likelihood.at(model).score
         for trial, price in trials:
@@ -138,12 +167,19 @@ class Search:
     def neighbours(self, line: Resonance | Tone) -> list[Part]:
         """The parts that must give way when this line changes."""
         width = line.width if isinstance(line, Resonance) else line.frame.spacing
-        near = [one for one in self.model.of_kind(Resonance) if abs(one["frequency"] - line["frequency"]) < 5 * (one.width + width)]
+        near = [
+            one
+            for one in self.model.of_kind(Resonance)
+            if abs(one["frequency"] - line["frequency"]) < 5 * (one.width + width)
+        ]
         return [*near, *self._broad()] if width > 0.02 * abs(line["frequency"]) else [*near, self.model.floor]
 
     def _broad(self) -> list[Part]:
         lines = [one for one in self.model.of_kind(Resonance) if one.width > abs(one["frequency"]) / 3]
-        return [*lines, *(one for one in self.model.parts if isinstance(one, Floor | Relaxation | Flicker | Coupling | Curve))]
+        return [
+            *lines,
+            *(one for one in self.model.parts if isinstance(one, Floor | Relaxation | Flicker | Coupling | Curve)),
+        ]
 
     def _add_lines(self, *, only_tones: bool = False) -> bool:
         """Strong tones come first and alone, since they leak into all other peaks."""
@@ -157,7 +193,11 @@ class Search:
             near = [one for one in before.of_kind(Tone) if abs(one["frequency"] - centre) < reach + one.reach]
             if only_tones and (near or not peak.steady):
                 continue
-            if len(fresh) + len(contested) >= room or sum(abs(centre - one) < reach for one in self._tried) > 3 or self._crowded(peak.line):
+            if (
+                len(fresh) + len(contested) >= room
+                or sum(abs(centre - one) < reach for one in self._tried) > 3
+                or self._crowded(peak.line)
+            ):
                 continue
             self._tried.append(centre)
             if not near:
@@ -199,10 +239,14 @@ class Search:
             window = leftover.around(tone["frequency"], 0.5 * frame.spacing)
             place = self.summary.kept[window.start]
             power = np.concatenate([np.abs(one[:, 0, place]) ** 2 for one in pilot.transforms])
-            noise = np.interp(tone["frequency"], self.summary.bins.grid.angle, leftover.found.totals.spectrum[0, 0].real)
+            noise = np.interp(
+                tone["frequency"], self.summary.bins.grid.angle, leftover.found.totals.spectrum[0, 0].real
+            )
             if differ_between_shots(power, float(noise)):
                 line = leftover.peak_in(leftover.around(tone["frequency"], 3 * frame.spacing), follow=False).line
-                self.model = self.model.swapped(tone, line.having(frequency=tone["frequency"], damping=0.3 / frame.length))
+                self.model = self.model.swapped(
+                    tone, line.having(frequency=tone["frequency"], damping=0.3 / frame.length)
+                )
 
     def _tones_among_modes(self) -> bool:
         """A line of steady amplitude, whose kicks show in a few frequencies at most, is a tone that changes slowly."""
@@ -211,9 +255,14 @@ class Search:
         for line, noise in zip(lines, before.beneath(lines).T, strict=True):
             diffusion, near = math.exp(line["force"]), np.abs(summary.angle - line["frequency"]) < 2 * frame.spacing
             gain = np.interp(line["frequency"], summary.bins.grid.angle, self.found.totals.gain)
-            power, wings = summary.raw[line.reference, summary.kept[near]].sum() / frame.length / gain, math.sqrt(diffusion / 4 / noise[line.reference])
+            power, wings = (
+                summary.raw[line.reference, summary.kept[near]].sum() / frame.length / gain,
+                math.sqrt(diffusion / 4 / noise[line.reference]),
+            )
             if self.segments.count < 8 and power > 5 * diffusion * frame.length and wings < 8 * frame.spacing:
-                self.model = self.model.swapped(line, Tone(frame, line.values[:1].copy(), degree=2, reach=2 * wings + 3 * frame.spacing))
+                self.model = self.model.swapped(
+                    line, Tone(frame, line.values[:1].copy(), degree=2, reach=2 * wings + 3 * frame.spacing)
+                )
         if changed := self.model is not before:
             self.look()
         return changed
@@ -221,7 +270,10 @@ class Search:
     def _crowded(self, line: Resonance) -> bool:
         """Ever more lines in one place would only paper over something that is no line."""
         lines = self.model.of_kind(Resonance)
-        return sum(abs(one["frequency"] - line["frequency"]) < one.width + line.width for one in lines) >= _MOST_OVERLAPPING
+        return (
+            sum(abs(one["frequency"] - line["frequency"]) < one.width + line.width for one in lines)
+            >= _MOST_OVERLAPPING
+        )
 
     def _giving_way(self) -> list[Part]:
         """To a broad component."""
@@ -234,6 +286,8 @@ class Search:
         leftover = Leftover(self.summary, self.found)
         if not (misfits := leftover.misfits(_SUSPECT)):
             return False
+        if len(self._broad()) > 3 and misfits[0][0].strength > 12 and self._add_curve():
+            return True
         lines = [leftover.peak_in(*one, follow=False) for one in misfits[:3] if one[0].ratio > 1][:1]
         lines = [one for one in lines if not self._crowded(one.line) and len(self.model.parts) < MOST_LINES]
         if lines and not self.summary.resolves(self.model.changed([lines[0].line])):
@@ -241,10 +295,16 @@ class Search:
             leftover = self.leftover()
         model, size, spacing = self.model, np.abs(self.summary.angle), self.model.frame.spacing
         trials = [(model.changed([one.line]), one.line.worth) for one in lines]
-        trials += [(model.changed([one.tone]), one.tone.worth + 4) for one in lines if one.steady and not one.tone.reach]
+        trials += [
+            (model.changed([one.tone]), one.tone.worth + 4) for one in lines if one.steady and not one.tone.reach
+        ]
         spans = [(size[one.start : one.stop], one.ratio) for one, _ in misfits]
         curved = any(one.measured is None for one in model.of_kind(Curve))
-        if any(np.ptp(own) + spacing > own.max() / 8 for own, _ in spans) and len(self._broad()) <= _MOST_BROAD and not curved:
+        if (
+            any(np.ptp(own) + spacing > own.max() / 8 for own, _ in spans)
+            and len(self._broad()) <= _MOST_BROAD
+            and not curved
+        ):
             for guesses in leftover.backgrounds(self.guide.floor == "noise"):
                 if guesses and self.guide.allows(guesses[0]):
                     added = (best := min(guesses, key=self.score_of)).parts[-1]
@@ -254,7 +314,9 @@ class Search:
         if any(own.min() < 8 * spacing and ratio > 1 for own, ratio in spans) and len(size) > 30:
             drift = next(iter(model.of_kind(Drift)), Drift(model.frame, np.zeros(0), degree=0))
             for more in (1, 2, 3) if drift.degree < 4 else ():
-                trials.append((model.changed([replace(drift, degree=drift.degree + more)], [drift]), more * _WORTH_A_DEGREE))
+                trials.append(
+                    (model.changed([replace(drift, degree=drift.degree + more)], [drift]), more * _WORTH_A_DEGREE)
+                )
         return self.attempt(trials, self._giving_way())
 
     def score_of(self, model: Model) -> float:
@@ -267,7 +329,10 @@ class Search:
         """Try each line as two. A line that hides another leaves too little behind to be seen as a peak."""
         lines = [one for one in self.model.of_kind(Resonance) if not one.overdamped and not one.limits]
         lines = sorted((one for one in lines if not one.narrow), key=lambda one: -one.width)[:_MOST_SPLIT]
-        return any(self.attempt([(self.model.changed(halves(one), [one]), _WORTH_SPLITTING)], self.neighbours(one), 8, one) for one in lines)
+        return any(
+            self.attempt([(self.model.changed(halves(one), [one]), _WORTH_SPLITTING)], self.neighbours(one), 8, one)
+            for one in lines
+        )
 
     def _add_harmonics(self) -> bool:
         """Once the mains are known, their harmonics need to stand out less than a tone that could lie anywhere."""
@@ -277,7 +342,11 @@ class Search:
         ratio, limit = np.max(leftover.series, 0), 1 + 8 / math.sqrt(self.segments.count)
         for multiple in mains.missing(self.model):
             window = leftover.around(multiple, 0.7 * frame.spacing)
-            if self.band[0] < multiple < self.band[1] and ratio[window.start : window.stop].max() > limit and multiple not in self._tried:
+            if (
+                self.band[0] < multiple < self.band[1]
+                and ratio[window.start : window.stop].max() > limit
+                and multiple not in self._tried
+            ):
                 added.append(Tone(frame, np.array([multiple])))
                 self._tried.append(multiple)
         if added := added[: max(0, MOST_LINES - len(self.model.of_kind(Tone)))]:
@@ -293,9 +362,13 @@ class Search:
             return False
         first, frame = slow[0], self.model.frame
         pivot, shape = math.sqrt(frame.spacing), first.system().readout[: frame.detectors, 0]  # type: ignore[union-attr]
-        density = sum(own_terms(one, Grid(np.array([pivot]))).power[first.reference, first.reference, 0].real for one in slow)  # type: ignore[index]
+        density = sum(
+            own_terms(one, Grid(np.array([pivot]))).power[first.reference, first.reference, 0].real for one in slow
+        )  # type: ignore[index]
         law = Flicker.guess(frame, pivot, max(density, 1e-3), 1.0, shape, first.reference)
-        return self.attempt([(self.model.changed([law], slow), law.worth - sum(one.worth for one in slow))], self.model.parts)
+        return self.attempt(
+            [(self.model.changed([law], slow), law.worth - sum(one.worth for one in slow))], self.model.parts
+        )
 
     def _delay(self) -> bool:
         if not self.model.frame.inputs or inputs.unexplained(self.leftover()).passed:
@@ -311,33 +384,43 @@ class Search:
         """The last resort for a broad misfit. It replaces the other broad components, but for an overdamped mode."""
         leftover, model = self.leftover(), self.model
         size = np.abs(self.summary.angle)
-        wide = [one for one, _ in leftover.misfits(_CLEAR, _LARGE) if np.ptp(own := size[one.start : one.stop]) > own.max() / 8]
+        wide = [
+            one
+            for one, _ in leftover.misfits(_CLEAR, _LARGE)
+            if np.ptp(own := size[one.start : one.stop]) > own.max() / 8
+        ]
         if not wide or self.guide.response is not None or len(size) < 200:
             return False
         bead = overdamped_mode(model, self.guide)
         low = max(float(size.min()), 3 * model.frame.spacing, 0 if bead is None else 3 * bead.slow_rate)
         dropped = [one for one in self._broad() if not (one is bead or one.named or isinstance(one, Floor))]
-        span = math.log(size.max() / low) + 2 * (size.max() - low)
+        span = Curve.span(low, float(size.max()))
         if span < 0.5:
             return False
+        if (layout := sorted((one.kind, len(one.values)) for one in dropped)) in self._curved:
+            return False
+        self._curved.append(layout)
         base, trials = model.changed(drop=dropped), []
         saved = sum(one.worth if math.isfinite(one.worth) else _WORTH_A_KNOT * len(one.values) for one in dropped)
         for count in {3 + math.ceil(span * density) for density in (0.5, 1.2, 3, 6)}:
             curve = Curve(model.frame, np.zeros(count), low=low, high=float(size.max()))
             trials.append((self._through(base, curve), _WORTH_A_KNOT * count - saved))
-        changed = self.attempt(trials, model.parts)
+        changed = self.attempt(trials, self._giving_way())
         self.look()
         return changed
 
     def _through(self, model: Model, curve: Curve) -> Model:
         """With the curve drawn through what the model leaves, and the lines' forces made up for it."""
         summary, bins = self.summary, self.summary.bins
-        background = model.changed(drop=[one for one in model.of_kind(Resonance) if one.width < abs(one["frequency"]) / 3])
+        background = model.changed(
+            drop=[one for one in model.of_kind(Resonance) if one.width < abs(one["frequency"]) / 3]
+        )
         reached = self.model.changed(drop=[one for one in model.parts if one not in background.parts])
-        target, now = (np.log(np.einsum("ccf->f", summary.likelihood.at(one).totals.spectrum).real) for one in (reached, background))
-        basis = curve.basis(bins.grid.angle)
-        values = np.linalg.solve(basis @ basis.T + 1e-3 * curve.prior()[1], basis @ (target - now))
-        level, curve = float(values.mean()), replace(curve, values=values - values.mean())
+        target, now = (
+            np.log(np.einsum("ccf->f", summary.likelihood.at(one).totals.spectrum).real)
+            for one in (reached, background)
+        )
+        curve, level = curve.through(bins.grid.angle, target - now)
         parts = []
         for part in model.parts:
             if isinstance(part, Floor):
@@ -359,19 +442,34 @@ class Search:
             if isinstance(part, Tone):
                 amplitudes, covariance = found.amplitudes(part)
                 size = float(np.sum(amplitudes @ np.linalg.pinv(covariance) * amplitudes))
-                covered = any(abs(one["frequency"] - part["frequency"]) < 3 * one.width for one in self.model.of_kind(Resonance) if one.narrow)
-                doubtful += [part] * ((covered or size < 100 + 2 * len(covariance) * self.segments.count) and not part.reach)
+                covered = any(
+                    abs(one["frequency"] - part["frequency"]) < 3 * one.width
+                    for one in self.model.of_kind(Resonance)
+                    if one.narrow
+                )
+                doubtful += [part] * (
+                    (covered or size < 100 + 2 * len(covariance) * self.segments.count) and not part.reach
+                )
             elif isinstance(part, Coupling) or errors[self.model.place(part, "force")] > 0.15 or part in self._broad():
                 doubtful.append(part)
         mains = mains_of(self.model, self.guide.mains)
         # Each trial changes its neighbours, so a part is found again by its place. New parts come after them all.
+        doubtful = [one for one in doubtful if self._worth_testing(one)]
         for place in sorted((self.model.parts.index(one) for one in doubtful), reverse=True):
             part = self.model.parts[place]
             also = self.neighbours(part) if isinstance(part, Resonance | Tone) else self._broad()
             harmonic = isinstance(part, Tone) and mains is not None and len(mains.members) > 1 and part in mains.members
             overlapping = isinstance(part, Resonance) and sum(isinstance(one, Resonance) for one in also) > 1
-            trials = [(self._without(part), 2 - (_WORTH_SPLITTING if overlapping else _WORTH_A_HARMONIC if harmonic else part.worth))]
-            trials += [(self.model.changed(own, [part]), min(sum(one.worth for one in own) - part.worth + 2, -2)) for own in self._simpler(part)]
+            trials = [
+                (
+                    self._without(part),
+                    2 - (_WORTH_SPLITTING if overlapping else _WORTH_A_HARMONIC if harmonic else part.worth),
+                )
+            ]
+            trials += [
+                (self.model.changed(own, [part]), min(sum(one.worth for one in own) - part.worth + 2, -2))
+                for own in self._simpler(part)
+            ]
             self.attempt(trials, also, rounds=8, at=part if isinstance(part, Resonance | Tone) else None)
         if self.model is found.model:
             return False
@@ -379,10 +477,22 @@ class Search:
         self.settle()
         return True
 
+    def _worth_testing(self, part: Part) -> bool:
+        """In a large model, a line that has stayed twice among the same neighbours stays."""
+        if len(self.model.parts) <= _LARGE_MODEL or not isinstance(part, Resonance | Tone):
+            return True
+        key = part.kind, round(part["frequency"] / (8 * part.frame.spacing)), len(self.neighbours(part))
+        self._tested[key] += 1
+        return self._tested[key] <= 2
+
     def _without(self, part: Part) -> Model:
         """What it added at all frequencies goes to the floor."""
         model, power = self.model.changed(drop=[part]), self.summary.likelihood.terms(part).power
-        if power is None or not isinstance(part, Motion) or (least := power[part.reference, part.reference].real.min()) <= 0:
+        if (
+            power is None
+            or not isinstance(part, Motion)
+            or (least := power[part.reference, part.reference].real.min()) <= 0
+        ):
             return model
         name = f"level{part.reference}"
         return model.swapped(model.floor, model.floor.having(**{name: math.log(math.exp(model.floor[name]) + least)}))

@@ -121,7 +121,9 @@ class Segments:
         values = values - values.mean(2, keepdims=True, dtype=float)
         if self.flattening is not None:
             size, taps = scipy.fft.next_fast_len(values.shape[2], real=True), self.flattening
-            values = scipy.fft.irfft(scipy.fft.rfft(values, size) * scipy.fft.rfft(taps, size), size)[..., len(taps) - 1 :]
+            values = scipy.fft.irfft(scipy.fft.rfft(values, size) * scipy.fft.rfft(taps, size), size)[
+                ..., len(taps) - 1 :
+            ]
         values = values[..., : frame.length]
         values *= 1 / (self.unit[:, None] * math.sqrt(frame.length))
         if frame.paired:
@@ -133,12 +135,19 @@ class Segments:
 def _outline(values: Array, length: int) -> Array:
     """Medians over about a tenth of the frequency, which narrow lines do not move."""
     length = min(length, values.shape[2])
-    power = np.array([Periodogram.of(one[:, : one.shape[1] // length * length], length, tapered=1).power for one in values.swapaxes(0, 1)])
+    power = np.array(
+        [
+            Periodogram.of(one[:, : one.shape[1] // length * length], length, tapered=1).power
+            for one in values.swapaxes(0, 1)
+        ]
+    )
     count = power.shape[1]
     centres = np.unique(np.append(np.geomspace(1, count - 1, 120), np.linspace(1, count - 1, 60)).astype(int))
     reach = np.clip(centres // 20, 2, max(2, count // 60))
     medians = np.array([np.median(power[:, max(1, k - r) : k + r + 1], 1) for k, r in zip(centres, reach, strict=True)])
-    return np.array([np.exp(np.interp(np.arange(count), centres, np.log(one + 1e-300))) * one.any() for one in medians.T])
+    return np.array(
+        [np.exp(np.interp(np.arange(count), centres, np.log(one + 1e-300))) * one.any() for one in medians.T]
+    )
 
 
 def _flattening(outline: Array) -> Array:

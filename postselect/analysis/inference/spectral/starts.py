@@ -28,7 +28,9 @@ def tilted(model: Model, segments: int) -> Model:
     parts: list[Resonance | Relaxation] = [*model.of_kind(Resonance), *model.of_kind(Relaxation)]
     length, floor = model.frame.length, model.floor.covariance.diagonal()
     # A drift that outlasts the segments has no numbers worth mending.
-    memories = {one: 1 / math.sqrt(one.slow_rate**2 + math.exp(one["force"]) / 4 / floor[one.reference]) for one in parts}
+    memories = {
+        one: 1 / math.sqrt(one.slow_rate**2 + math.exp(one["force"]) / 4 / floor[one.reference]) for one in parts
+    }
     parts = [one for one in parts if isinstance(one, Resonance) or memories[one] < length]
     if segments < 4 or segments * max((min(memories[one], length) for one in parts), default=0) < _MATTERS**2 * length:
         return model
@@ -38,7 +40,9 @@ def tilted(model: Model, segments: int) -> Model:
     steady = [scipy.linalg.solve_continuous_lyapunov(one.system().drift, -one.system().diffusion) for one in others]
     start = scipy.linalg.block_diag(*(0 * one.transition for one in blocks[: len(parts)]), *steady)
     schedule = Schedule.of(joined(blocks, model.floor.covariance), start, samples)
-    shapes = [schedule.whitened(_free_motion(one, samples)).reshape(len(one.transition), -1) for one in blocks[: len(parts)]]
+    shapes = [
+        schedule.whitened(_free_motion(one, samples)).reshape(len(one.transition), -1) for one in blocks[: len(parts)]
+    ]
     weights = np.split(np.linalg.pinv(np.concatenate(shapes), 1e-9).T, np.cumsum([len(one) for one in shapes]))
     scales, slopes = model.ranges()[0], dict[Part, Array]()
     for part, shape, weight in zip(parts, shapes, weights, strict=False):

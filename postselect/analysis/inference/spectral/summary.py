@@ -150,7 +150,9 @@ def _levelling(model: Model, grid: Grid, centres: Grid, counts: Array) -> Array:
     for part in (*model.of_kind(Resonance), *model.of_kind(Relaxation)):
         system = part.system()
         reach = np.sqrt(np.trace(system.diffusion) / model.floor.covariance[part.reference, part.reference]) / 2
-        poles = np.linalg.eigvals(system.drift) if not frame.paired else np.array([1j * part["frequency"] - part.slow_rate])
+        poles = (
+            np.linalg.eigvals(system.drift) if not frame.paired else np.array([1j * part["frequency"] - part.slow_rate])
+        )
         for pole in poles:
             ends = np.expm1([pole, pole - min(reach, 1)])
             here, central = ((one.shifted - ends[0]) / (one.shifted - ends[1]) for one in (grid, centres))
