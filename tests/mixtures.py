@@ -10,6 +10,9 @@ import numpy as np
 import scipy.linalg
 import scipy.signal
 
+#: With this interval, a frequency in hertz is an angle a sample.
+DT = 1 / (2 * np.pi)
+
 
 @dataclass
 class Line:
@@ -120,6 +123,34 @@ class Mixture:
         for sections in self.response:
             record = scipy.signal.sosfilt(sections, record)
         return record[:, 3000:].squeeze(), state[:, 3000:]
+
+
+def in_loop(made, rng, *, gain=0.005, dither=0.2, delay=0):
+    """Cold damping of the first line. Returns the record, the force as it was logged, and the line's x.
+
+    The force is held over each sample, and acts `delay` samples after it was logged.
+    """
+    (record, state), line = made.draw(rng), made.lines[0]
+    joint = np.zeros((4, 4))
+    joint[:2, :2], joint[2, 0], joint[1, 3] = [[0, line.frequency], [-line.frequency, -line.damping]], 1, 1
+    step = scipy.linalg.expm(joint)
+    top, bottom = scipy.signal.ss2tf(step[:2, :2], step[:2, 3:], [step[2, :2], [1, 0]], [[step[2, 3]], [0]])
+    top, bottom = np.pad(top, [(0, 0), (delay, 0)]), np.pad(bottom, (0, delay))
+    # The controller is a band-pass filter of the earlier samples, which lags by a quarter of a period.
+    pole = np.exp(-0.15 + 1j * line.frequency)
+    ahead, behind = (
+        (2 * gain * np.exp(1j * line.frequency * delay) * pole * np.array([0, 1, -pole.conjugate()])).imag,
+        np.poly([pole, pole.conjugate()]),
+    )
+    loop, extra = np.convolve(behind, bottom) - np.convolve(ahead, top[0]), dither * rng.normal(size=len(record))
+    sent = scipy.signal.lfilter(np.convolve(ahead, bottom), loop, record) + scipy.signal.lfilter(
+        np.convolve(behind, bottom), loop, extra
+    )
+    return (
+        record + scipy.signal.lfilter(top[0], bottom, sent),
+        sent,
+        state[0] + scipy.signal.lfilter(top[1], bottom, sent),
+    )
 
 
 def _spread(rng, low, high):

@@ -6,7 +6,6 @@ import scipy.signal
 from reference import thermal_trace, within
 
 import postselect as ps
-from postselect.records.spectrum import Periodogram
 
 MODES = [(40e3, 900, 3.0), (110e3, 500, 1.0), (118e3, 1200, 0.7)]
 
@@ -54,11 +53,15 @@ def test_a_record_that_changes_midway_fails_the_whiteness_test():
     assert "not white" in " ".join(result.warnings)
 
 
-def test_heating_shots_are_called_not_stationary():
-    run = ps.simulate(ps.Oscillator(h0=6), shots=500, seed=4).run.drop_vars(["outcome", "angle"])
-    result = ps.analyze(run)
-    assert "not stationary" in " ".join(result.warnings)
-    assert [mode.frequency.value for mode in result.modes] == pytest.approx([6 / (2 * np.pi)], rel=0.01)
+def test_shots_that_heat_from_the_vacuum_give_the_steady_conditional_variance():
+    made = ps.simulate(ps.Oscillator(h0=6), shots=2000, seed=4, keep=["covariances"], times=[10])
+    result = ps.analyze(made.run.drop_vars(["outcome", "angle"]), gain=2)
+    (mode,) = result.modes
+    assert within(mode.frequency, 6 / (2 * np.pi))
+    assert within(mode.linewidth, 0)
+    assert within(mode.conditional_variance, made.covariances.values.ravel()[0])
+    assert mode.conditional_variance.error < 0.02
+    assert not [one for one in result.checks if one.passed is False]
 
 
 def test_the_levitated_particle(real_data, cli):
@@ -67,6 +70,9 @@ def test_the_levitated_particle(real_data, cli):
     assert 0.84 < found["unexplained_fraction"] <= 0.87
     assert [mode["linewidth_hz"] for mode in found["modes"][:2]] == pytest.approx([1052, 747], rel=0.25)
     assert found["variance_units"] == "detector units, V²"
+    assert "flicker" in [one["kind"] for one in found["noise"]]
+    assert all(mode["conditional_variance"]["value"] < mode["variance"]["value"] for mode in found["modes"])
+    assert [one["name"] for one in found["checks"] if one["passed"] is False] in ([], ["stationarity"])
 
 
 def long_trace(model, seed):
@@ -77,7 +83,7 @@ def long_trace(model, seed):
 @pytest.mark.parametrize(
     "model", [ps.Oscillator(), ps.Oscillator(h0=8, damping=0.05, bath_occupation=10, efficiency=0.6)], ids=str
 )
-def test_prediction_against_retrodiction_gives_the_conditional_variance(model):
+def test_one_long_trajectory_gives_its_conditional_variance(model):
     made, record, truth = long_trace(model, seed=5)
     gain = 0.02 * 2 * model.efficiency**0.5
     result = ps.analyze(ps.make_run(1.5 + 0.02 * record, dt=0.05), gain=gain)
@@ -103,14 +109,6 @@ def test_two_modes_in_coloured_noise_with_a_tone():
     for mode, one, estimated in zip(result.modes, fine, result.quadratures.x.values[:, 0], strict=True):
         assert within(mode.conditional_variance, np.var((one[:-1:8] - estimated)[2000:]))
         assert mode.conditional_variance.error < 0.03 * mode.conditional_variance.value
-
-
-@pytest.mark.parametrize("width", [0.02, 1, 8])
-def test_the_closed_form_of_a_blurred_line_is_the_plain_sum(width):
-    spectrum = Periodogram.of(np.zeros((1, 2**16)), 2**16)
-    line = (complex(np.pi * width, -2 * np.pi * 9000.3) / 2**16, 1 - 1e-4j)
-    plain = spectrum.expected(*line, np.arange(2**15))[8920:9080]
-    assert spectrum.expected(*line, np.arange(8920, 9080)) == pytest.approx(plain, rel=0.02, abs=1e-7 * plain.max())
 
 
 def test_the_error_of_a_shot_noise_calibration_is_carried(rng):

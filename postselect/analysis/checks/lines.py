@@ -24,6 +24,8 @@ TOLERANCE = 0.03
 _HARMLESS = 0.3
 #: More glitches than this share of the samples cannot be bridged without bias.
 _MOST_BRIDGED = 0.005
+#: A conditional variance that varies in time by more than this share has no one value.
+_UNSTEADY = 0.25
 #: A steep filter's passband has a ripple of about this share, which the model lacks.
 _RIPPLE = 0.004
 
@@ -113,8 +115,12 @@ class Verdicts:
             )
             told.append(f"{subject} wanders by about {size} (rms)")
         moved = [one.mode for one in changes if one.what == "frequency" and one.mode is not None]
-        everywhere = any(one.mode is None for one in changes)
-        withheld = self.withhold(self.fit.modes if everywhere else filter(None, (one.mode for one in changes)), moved)
+        withheld = self.withhold([one for one in self.fit.modes if unsteadiness(changes, one) > _UNSTEADY], moved)
+        if any(unsteadiness(changes, one) for one in set(self.fit.modes) - self.without_variance):
+            kept = (
+                "A conditional variance that is given is a mean over time, and its error includes how much it varies."
+            )
+            withheld = f"{withheld} {kept}" if self.without_variance else kept
         message = f"The record is not stationary: {_listed(told)}. {withheld} Analyse shorter parts, as with --until."
         self.checks.append(Check("stationarity", False, message, -min(one.chance for one in changes), -math.log(2e-4)))
 
@@ -203,6 +209,11 @@ class Verdicts:
                         f"({frame.spacing * self.hertz:.3g} {self.unit}), so its linewidth is only an upper limit."
                     )
                     self.checks.append(caveat("resolution", message))
+
+
+def unsteadiness(changes: list[Wander], mode: Oscillator) -> float:
+    """The share by which a mode's conditional variance varies in time. It goes as the root of force times noise."""
+    return sum(one.size for one in changes if one.what != "frequency" and one.mode in (None, mode)) / 2
 
 
 def measured_power(fit: TraceFit, mode: Oscillator) -> tuple[float, float]:

@@ -152,9 +152,10 @@ class Conditional:
     @classmethod
     def of(cls, fit: TraceFit, forces: str) -> "Conditional":
         joint, shape = Joint(fit.model, forces), (len(fit.modes), len(Numbers._fields))
-        values = _numbers(fit, joint, joint.step.covariance)
         wider = fit.with_hidden_noise()
-        deviations = _deviations(wider, joint if wider is fit else Joint(wider.model, forces))
+        with np.errstate(over="ignore", invalid="ignore"):  # A filter that is not stable ends as NaN, and is refused.
+            values = _numbers(fit, joint, joint.step.covariance)
+            deviations = _deviations(wider, joint if wider is fit else Joint(wider.model, forces))
         return cls(
             fit,
             joint,
@@ -194,7 +195,7 @@ def size_of(fit: TraceFit, model: Model, mode: Oscillator) -> float:
     curves = [one for one in model.of_kind(Curve) if one.measured is None]
     gain = math.prod(float(own_terms(one, Grid(np.array([centre_of(mode)]))).gain[0]) for one in curves)  # type: ignore[index]
     if curves and fit.guide.floor == "response":
-        gain = math.prod(float(own_terms(one, Grid(np.linspace(0, 0.1 * math.pi, 50))).gain.mean()) for one in curves)  # type: ignore[union-attr]
+        gain = math.prod(float(own_terms(one, Grid(np.linspace(0, 0.02 * math.pi, 50))).gain.mean()) for one in curves)  # type: ignore[union-attr]
     return float(fit.unit[mode.reference]) * math.sqrt(gain)
 
 
@@ -219,8 +220,7 @@ def _deviations(fit: TraceFit, joint: Joint) -> Array:
     # To first order the gain need not change, so the covariance follows by summing one step's change.
     changes = np.array([next(kalman_steps([one.system], step.covariance)).covariance for one in others])
     closed = joint.system.transition - step.gain @ joint.system.readout
-    with np.errstate(over="ignore", invalid="ignore"):  # A filter that is not stable ends as NaN, and is refused.
-        moved = accumulated(closed, (changes[: len(free)] - changes[len(free) :]) / 2, _SETTLED * model.frame.length)
+    moved = accumulated(closed, (changes[: len(free)] - changes[len(free) :]) / 2, _SETTLED * model.frame.length)
     pairs = zip(others, step.covariance + np.concatenate([moved, -moved]), strict=True)
     ends = np.array([_numbers(fit, one, covariance) for one, covariance in pairs]).reshape(2, len(free), -1)
     scales, vectors = np.linalg.eigh(fit.covariance[np.ix_(free, free)] / sizes[free] / sizes[free, None])

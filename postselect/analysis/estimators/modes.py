@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import xarray as xr
 
 from postselect._typing import Array
@@ -120,17 +121,29 @@ def _sensitivity(
     return Estimate(value, value * math.hypot(tone.amplitude.error / tone.amplitude.value, error / metres))
 
 
-def mode_of(found: Conditional, index: int, ruler: Ruler, doubt: float, *, iq: bool) -> Mode:
-    """`doubt` is the share by which the spectrum near it may be off."""
+class Doubts(NamedTuple):
+    """Errors of a mode beyond those of the fit."""
+
+    #: The shares by which the spectrum near it may be off, and by which its variances vary in time.
+    misfit: float
+    unsteady: float
+    #: In the model's units.
+    frequency: float
+    linewidth: float
+
+
+def mode_of(found: Conditional, index: int, ruler: Ruler, doubts: Doubts, *, iq: bool) -> Mode:
     part, frame, values = found.fit.modes[index], found.fit.model.frame, found.values[index]
     own, known = Numbers(*values), list(ruler.known.values())
-    doubts = [
-        Numbers(own.linewidth / 2 * bool(own.frequency), 0, 0, 0, 0, 0, 0, 0, 0),
-        Numbers(0, own.linewidth, own.variance, 0, 0, 0, 0, 0, 0),
-    ]  # type: ignore[arg-type]
-    doubts.append(own._replace(frequency=0, linewidth=0, correlation=0))  # type: ignore[arg-type]
-    deviations = np.vstack([found.deviations[:, index], doubt * np.array(doubts)])
-    deviations = np.block([[deviations, np.zeros((len(deviations), len(known)))], [np.zeros((len(known), len(values))), np.diag([one.error for one in known]).reshape(len(known), len(known))]])  # fmt: skip
+    sizes = np.isin(Numbers._fields, ["variance", "xx", "xp", "pp", "diffusion"])
+    shift = own.linewidth / 2 * bool(own.frequency) * np.isin(Numbers._fields, "frequency")
+    widening = values * np.isin(Numbers._fields, ["linewidth", "variance"])
+    more = [
+        doubts.misfit * shift + doubts.frequency * np.isin(Numbers._fields, "frequency"),
+        (doubts.misfit + doubts.linewidth / own.linewidth) * widening,
+        math.hypot(doubts.misfit, doubts.unsteady) * values * sizes,
+    ]
+    deviations = scipy.linalg.block_diag(np.vstack([found.deviations[:, index], *more]), *(one.error for one in known))
     values = np.append(values, [one.value for one in known])
     plain = propagated(lambda *columns: dict(zip(Numbers._fields, columns, strict=False)), values, deviations)
     # Where I and Q are fitted as two detectors, the sign is that of the way they turn.
@@ -139,24 +152,25 @@ def mode_of(found: Conditional, index: int, ruler: Ruler, doubt: float, *, iq: b
         sign = -1 if part[f"across{1 - part.reference}"] * (1 - 2 * part.reference) > 0.2 else 1
         values[0], deviations[:, 0] = sign * values[0], sign * deviations[:, 0]
     derived = propagated(partial(_physical, ruler, iq), values, deviations)
-    resolved = plain["linewidth"].value > 2 * plain["linewidth"].error
+    resolved = plain["linewidth"].value > 3 * plain["linewidth"].error
     if "temperature" in ruler.known and "sensitivity" not in ruler.known and not resolved:
         derived = {}
-    unsteady = () if resolved else ("occupation", "spread_m", "temperature_k", "mass_kg")
+    unknown = () if resolved else ("occupation", "spread_m", "temperature_k", "mass_kg")
     vacuum = derived["gain"].value ** 2 / 2 if ruler.decay and "gain" in derived else 0.0
-    sizes = [ruler.calibrated(plain[name]) for name in ("xx", "variance")]
-    sizes = [
-        Estimate(one.value + vacuum / ruler.known.get("gain", Estimate(1, 0)).value ** 2, one.error) for one in sizes
+    variances = [ruler.calibrated(plain[name]) for name in ("xx", "variance")]
+    variances = [
+        Estimate(one.value + vacuum / ruler.known.get("gain", Estimate(1, 0)).value ** 2, one.error)
+        for one in variances
     ]
     hertz = 1 / (2 * math.pi * ruler.dt)
     return Mode(
         Estimate(sign * plain["frequency"].value * hertz, plain["frequency"].error * hertz),
         Estimate(plain["linewidth"].value * hertz, plain["linewidth"].error * hertz),
-        sizes[0],
-        sizes[1] if resolved else None,
+        variances[0],
+        variances[1] if resolved else None,
         plain["correlation"] if plain["correlation"].error > 0 else None,
         part.reference,
-        {name: one for name, one in derived.items() if math.isfinite(one.value + one.error) and name not in unsteady},
+        {name: one for name, one in derived.items() if math.isfinite(one.value + one.error) and name not in unknown},
     )
 
 

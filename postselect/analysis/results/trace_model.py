@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from postselect.analysis.checks.lines import Verdicts, doubt, measured_power
+from postselect.analysis.checks.lines import Verdicts, doubt, measured_power, unsteadiness
 from postselect.analysis.checks.wander import wanders
 from postselect.analysis.core.check import Check, caveat
 from postselect.analysis.core.data import Traces
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.display import style
 from postselect.analysis.estimators.conditional import Conditional
-from postselect.analysis.estimators.modes import WITHHELD, Mode, Ruler, mode_of
+from postselect.analysis.estimators.modes import WITHHELD, Doubts, Mode, Ruler, mode_of
 from postselect.analysis.estimators.scale import Scale
 from postselect.analysis.estimators.tones import tones_of
 from postselect.analysis.inference.spectral.fit import TraceFit
@@ -68,13 +68,14 @@ class Modelled:
         self.powers = {mode: measured_power(fit, mode) for mode in fit.modes}
         self.verdicts = Verdicts(fit, 1 / (2 * math.pi * sampling.dt), style.frequency_units(sampling.time_units))
         self.conditional = Conditional.of(fit, advice.steering.forces) if fit.modes else None
+        self._doubts = [
+            Doubts(doubt(fit, one), unsteadiness(changes[0], one), *fit.looseness(one)) for one in fit.modes
+        ]
         modes: list[Mode] = []
         if self.conditional is not None:
             decay = advice.steering.coupling == "decay"
             self.ruler = Ruler.of(data.run, self.conditional, self.tones, advice.gain, advice.scale, decay=decay)
-            modes = [
-                mode_of(self.conditional, k, self.ruler, doubt(fit, one), iq=self.iq) for k, one in enumerate(fit.modes)
-            ]
+            modes = [mode_of(self.conditional, k, self.ruler, one, iq=self.iq) for k, one in enumerate(self._doubts)]
         self.verdicts.stationarity(*changes)
         self._judge(modes)
         self.modes = [self._allowed(part, mode) for part, mode in zip(fit.modes, modes, strict=True)]
@@ -120,6 +121,12 @@ class Modelled:
             place += f" of shot {data.numbers(np.array([glitches[0].shot]))[0]}" * (data.shots > 1)
         verdicts.glitches(glitches, data.shots * data.samples, place, bridged=data.mender.active)
         verdicts.limits()
+        if any(own.linewidth > part.slow_rate for part, own in zip(fit.modes, self._doubts, strict=True)):
+            message = (
+                "The input follows the record so closely that a mode's own damping cannot be told from the loop's. "
+                "Add a dither, or give the force's calibration with --fix mode1.drive=VALUE."
+            )
+            verdicts.checks.append(caveat("resolution", message))
         vague = [part for part, one in pairs.items() if _relative(one.conditional_variance) > _VAGUE]
         if vague := [part for part in vague if part not in verdicts.without_variance]:
             message = f"The record shows too little of the random force on a mode. {verdicts.withhold(vague)}"
@@ -164,7 +171,7 @@ class Modelled:
             return None
         if len(variances) == 1 and not self.modes[0].detector:
             return variances[0]
-        slack = max(doubt(self.fit, one) for one in self.fit.modes) * found.total
+        slack = max(math.hypot(one.misfit, one.unsteady) for one in self._doubts) * found.total
         total = self.ruler.calibrated(
             Estimate(float(found.total), math.hypot(np.linalg.norm(found.total_deviations), slack))
         )

@@ -84,7 +84,7 @@ def _attributes(node: Any) -> dict[str, Any]:
 
 def _piece(name: str, path: Path, key: Sequence[slice]) -> Array:
     with path.open("rb") as stream, h5py.File(stream) as file:
-        return _load(file[name], key=tuple(key))
+        return labelled.unmasked(_load(file[name], key=tuple(key)), _attributes(file[name]))
 
 
 def _load(dataset: h5py.Dataset, field: str | None = None, key: tuple[slice, ...] = ()) -> Array:

@@ -30,21 +30,25 @@ def role_of(name: str, unit: str) -> str:
     return "time" if units.scale_of(unit)[1] == "s" or (units.TIME | {"sample", "samples"}) & set(words) else "shot"
 
 
+def unmasked(values: Array, attrs: Attributes) -> Array:
+    """With NaN where the file marks a value as missing."""
+    missing = [np.ravel(attrs[key])[0] for key in ("_FillValue", "missing_value") if key in attrs]
+    return np.where(gaps, np.nan, values) if (gaps := np.isin(values, missing)).any() else values
+
+
 def signal(
     shape: tuple[int, ...], load: Callable[[], Array], attrs: Attributes, dims: Mapping[str, Attributes]
 ) -> Signal:
     """`dims` has the attributes of each dimension's coordinate."""
     axes = tuple(role_of(name, units_in(own)) for name, own in dims.items())
-    missing = [np.ravel(attrs[key])[0] for key in ("_FillValue", "missing_value") if key in attrs]
     scale, zero = (
         float(np.ravel(attrs.get(key, default))[0]) for key, default in (("scale_factor", 1), ("add_offset", 0))
     )
-
-    def unmasked() -> Array:
-        values = load()
-        return np.where(gaps, np.nan, values) if (gaps := np.isin(values, missing)).any() else values
-
     known = axes if axes.count("time") == 1 and len(axes) == len(shape) else None
     return Signal(
-        shape, unmasked, units_in(attrs), axes=known, packing=None if (scale, zero) == (1, 0) else (scale, zero)
+        shape,
+        lambda: unmasked(load(), attrs),
+        units_in(attrs),
+        axes=known,
+        packing=None if (scale, zero) == (1, 0) else (scale, zero),
     )

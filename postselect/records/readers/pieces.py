@@ -1,7 +1,8 @@
 """Long arrays of foreign files, which stay on disk and are read in pieces."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -100,8 +101,7 @@ def arranged(signals: Sequence[Signal], axes: tuple[str, ...] | None, *, usual: 
             roles[axis] = role
     named = [one for one in roles if one]
     plain = roles[longest] == "time" and len(set(named)) == len(named) and all(roles[axis] for axis in wide)
-    return (
-        Arranged(signals, roles)
-        if plain and (len(signals) == 1 or axes is None or "shot" not in axes or len(wide) > 1)
-        else None
-    )
+    if not plain or (len(signals) > 1 and len(wide) == 1 and "shot" in (axes or ())):
+        return None
+    # What loads an array whole holds its open file, and could not be sent to another process.
+    return Arranged([replace(one, load=partial(np.zeros, 0), place=None) for one in signals], roles)

@@ -1,6 +1,6 @@
 """Telling a tone from a mode by its complex amplitude.
 
-Noise kicks a mode's amplitude and its phase alike. A tone keeps its amplitude, even while its phase wanders.
+Noise kicks a mode's amplitude and its phase alike. A tone wanders in one of them, and keeps its amplitude roughly.
 """
 
 import math
@@ -13,11 +13,11 @@ from postselect._typing import Array
 
 _CHANCE = 1e-5
 #: The scatter of a steady amplitude over its mean. That of a mode is 0.52.
-_STEADY = 0.3
+_STEADY, _SLIGHT = 0.3, 0.1
 
 
 def wandering_reach(transforms: Array, index: Array, centre: float, width: float) -> float:
-    """How far, in steps of the transforms (segment, frequency), a tone's wandering phase spreads it; else 0.
+    """How far, in steps of the transforms (segment, frequency), a tone's wandering spreads it; else 0.
 
     `index` numbers the frequencies, and `centre` and `width` describe the peak in the same steps.
     """
@@ -36,9 +36,10 @@ def wandering_reach(transforms: Array, index: Array, centre: float, width: float
             slope -= amplitude * (slope * amplitude.conj()).sum(1, keepdims=True) / (sizes**2).sum(1, keepdims=True)
             along = slope * amplitude.conj() / sizes
             freedom = max(1.0, 2 * sigma - 5) * len(amplitude)
-            if np.sum(along.imag**2) > np.sum(along.real**2) * max(
-                3, scipy.special.fdtri(freedom, freedom, 1 - _CHANCE)
-            ):
+            turning, swelling = np.sum(along.imag**2), np.sum(along.real**2)
+            limit = max(3, scipy.special.fdtri(freedom, freedom, 1 - _CHANCE))
+            # Two tones beat, so only a slight change of the amplitude counts as one tone's.
+            if turning > limit * swelling or (swelling > limit * turning and sizes.std() < _SLIGHT * sizes.mean()):
                 reach = 3 * sigma
         elif reach or sigma > 30 * width:
             break

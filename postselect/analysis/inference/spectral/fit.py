@@ -11,8 +11,10 @@ import numpy as np
 from postselect._typing import Array
 from postselect.analysis.inference.fitter import Status, minimise
 from postselect.analysis.inference.spectral import passband
+from postselect.analysis.inference.spectral.growth import grow
 from postselect.analysis.inference.spectral.guide import Guide
-from postselect.analysis.inference.spectral.likelihood import Evaluation
+from postselect.analysis.inference.spectral.likelihood import Evaluation, Likelihood
+from postselect.analysis.inference.spectral.line_steps import add_named_tones
 from postselect.analysis.inference.spectral.model import Model
 from postselect.analysis.inference.spectral.motions import Floor, Relaxation, Resonance
 from postselect.analysis.inference.spectral.naming import find_named, with_limits
@@ -33,6 +35,8 @@ _DRIFTING = 1024
 _ROUND = 0.15
 #: Modes that stand above the noise in this share of the spectrum may hide some.
 _HIDING = 0.15
+#: With inputs, an error beyond this share of the linewidth is checked against the likelihood itself.
+_LOOSE = 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +53,9 @@ class TraceFit:
     def of(cls, read: Reader, shots: int, samples: int, frame: Frame, guide: Guide) -> Self:
         segments = Segments.of(read, shots, samples, frame)
         search = _begun(segments.pilot, guide)
-        search.grow(_ROUNDS)
+        grow(search, _ROUNDS)
         if find_named(search):
-            search.grow(_LATER_ROUNDS)
+            grow(search, _LATER_ROUNDS)
         if segments.frame.length < samples / 2 and any(one.narrow for one in search.model.of_kind(Resonance)):
             # Each segment starts afresh, so a line that outlives them is measured better by longer ones.
             segments = Segments.of(read, shots, samples, frame, SEGMENT * (8 if len(search.model.parts) < 12 else 2))
@@ -62,15 +66,18 @@ class TraceFit:
         if segments.pilot is not segments:
             search = Search(segments, search.model, search.band, guide)
             search.settle()
-            search.grow(_LATER_ROUNDS)
+            grow(search, _LATER_ROUNDS)
         if guide.limits:
             search.model = with_limits(search.model, guide, segments.unit)
             search.settle()
             search.look()
         search.leftover()
-        model, status = search.summary.likelihood.fit(
-            search.model, tolerance=0.02, rounds=40, test=len(search.model.values) < 60
-        )
+        model, status = _finished(search.summary.likelihood, search.model, guide)
+        if model.frame.inputs:  # What is left of the record depends on the fit's own response to them.
+            search.model = model
+            search.settle()
+            search.look()
+            model = search.model
         own = search.summary if pilot is search else Summary.of(segments.pilot, model, search.band)
         return cls(model, guide, search.band, search.summary, own, status)
 
@@ -119,6 +126,31 @@ class TraceFit:
         wider = replace(self, model=self.model.changed([replace(noise, limits=held)]))
         vars(wider)["modes"] = self.modes
         return wider
+
+    def looseness(self, mode: Oscillator) -> tuple[float, float]:
+        """Errors of a mode's frequency and linewidth that the covariance misses, or 0.
+
+        In a feedback loop with little or no dither, the likelihood has a curved valley along which the mode and the
+        loop trade their damping. So each is moved by a linewidth, and all else is fitted again.
+        """
+        found = {"frequency": 0.0, "damping": 0.0, "rate": 0.0}
+        width = mode.width if isinstance(mode, Resonance) else 1.0
+        for name in (one for one in found if self.model.frame.inputs and one in mode.names and one not in mode.limits):
+            error = math.sqrt(self.covariance[(place := self.model.place(mode, name)), place])
+            if error < _LOOSE * width:
+                continue
+            step = max(0.7 * width, 3 * error)
+            moved = replace(mode, limits={**mode.limits, name: (mode[name] + step,) * 2}).having(
+                **{name: mode[name] + step}
+            )
+            search = Search(self.pilot.segments, self.model.swapped(mode, moved), self.band, self.guide)
+            for _ in range(2):
+                search.settle()
+                search.look([mode])
+            rise = search.found.deviance - search.summary.likelihood.deviance(self.model)
+            reach = step / math.sqrt(max(rise * self.summary.bins.segments / self.pilot.bins.segments - 1, 0.1))
+            found[name] = reach * (reach > 1.5 * error)
+        return found["frequency"], found["damping"] + 2 * mode.slow_rate * found["rate"]
 
     def joined(self, wandering: Collection[Part]) -> Self:
         """A line that wanders looks like several side by side. Those that touch one of these are made one again."""
@@ -171,6 +203,19 @@ class TraceFit:
         return modes_of(self.model, self.guide)
 
 
+def _finished(likelihood: Likelihood, model: Model, guide: Guide) -> tuple[Model, Status]:
+    """Noises that can stand for each other may go on trading places. That does no harm once the modes stay put."""
+    model, status = likelihood.fit(model, tolerance=0.02, rounds=40, test=len(model.values) < 60)
+    for _ in range(2 * (status != "converged")):
+        before, errors = model, np.sqrt(likelihood.at(model).covariance().diagonal())
+        model, status = likelihood.fit(model, tolerance=0.02, rounds=40)
+        modes = [own for part, own in before.places() if part in modes_of(before, guide)]
+        if all(np.all(np.abs(model.values - before.values)[own] <= 0.3 * errors[own]) for own in modes):
+            return model, "converged"
+        status = "not converged"
+    return model, status
+
+
 def _begun(segments: Segments, guide: Guide) -> Search:
     frame, known = segments.frame, []
     band, edges = passband.cliffs(segments.outline, frame)
@@ -197,7 +242,7 @@ def _begun(segments: Segments, guide: Guide) -> Search:
     search = Search(segments, model.changed(known), band, guide)
     if guide.start is not None:
         search.settle()
-    search.add_named_tones()
+    add_named_tones(search)
     return search
 
 

@@ -42,6 +42,12 @@ class Bins:
     #: What the free motions were multiplied by when the record was whitened and its transform restored.
     restoring: Array | float = 1.0
 
+    def resolve(self, model: Model, share: float = 0.35) -> bool:
+        """Whether each is narrower than this share of its distance from the model's features."""
+        features = (one for part in model.parts for one in part.features())
+        distances = (np.hypot(self.grid.angle - centre, half) / model.frame.spacing for centre, half in features)
+        return all(np.all(self.counts <= np.maximum(share * one, 1)) for one in distances)
+
 
 class Likelihood:
     def __init__(self, bins: Bins) -> None:
@@ -92,10 +98,9 @@ class Likelihood:
                 break
         return model, status
 
-    def near(self, model: Model, low: float, high: float, moving: Collection[Part]) -> "Likelihood":
-        """Of the bins between two frequencies. Only the `moving` parts' free motions are still fitted."""
+    def near(self, model: Model, own: slice, moving: Collection[Part]) -> "Likelihood":
+        """Of some bins. Only the `moving` parts' free motions are still fitted."""
         bins, found = self.bins, self.at(model)
-        own = slice(*np.searchsorted(bins.grid.angle, [low, high]))
         means, restoring = bins.means[..., own].copy(), np.broadcast_to(bins.restoring, bins.counts.shape)[own]
         local = Likelihood(
             Bins(Grid(bins.grid.angle[own]), bins.counts[own], bins.segments, means, bins.scatter[..., own], restoring)
@@ -141,9 +146,12 @@ class Likelihood:
                 latest[key] = found
             return latest[key]
 
+        # In a feedback loop the data hold a line so loosely that it could settle in a false well between coarse bins.
+        fenced = model.frame.inputs > 0 and self.bins.resolve(model, 0.6)
+
         def deviance(values: Array) -> float:
             try:
-                return at(values).deviance
+                return math.inf if fenced and not self.bins.resolve(placed(values), 0.6) else at(values).deviance
             except np.linalg.LinAlgError:
                 return math.inf
 

@@ -116,7 +116,7 @@ class Resonance(Motion):
             _LOG,
             *(Range(0.4 * one, -one, one) for one in skews),
             *self._coupling_ranges() * 2,
-            *[Range(3 * math.sqrt(diffusion))] * (2 * frame.inputs),
+            *[Range(3 * math.sqrt(max(diffusion, noise[self.reference] * self.width**2)))] * (2 * frame.inputs),
         ]
 
     def _systems(self, values: Array) -> LinearSystem:

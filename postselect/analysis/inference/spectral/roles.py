@@ -86,27 +86,30 @@ def variance_of(part: Oscillator) -> float:
 def height_of(part: Oscillator, model: Model) -> float:
     """Over the floor and the broader components: at its centre, or at its corner if it is overdamped."""
     grid = Grid(np.array([centre_of(part) or part.slow_rate]))
-    width = part.width if centre_of(part) else math.inf
+    width = part.width if isinstance(part, Resonance) and centre_of(part) else math.inf
     others = [
         one
         for one in model.parts
-        if isinstance(one, Floor | Flicker | Relaxation) or (isinstance(one, Resonance) and one.width > 10 * width)
+        if isinstance(one, Floor | Flicker | Relaxation)
+        or (isinstance(one, Resonance) and (one.overdamped or one.width > 5 * width))
     ]
     own, *rest = (own_terms(one, grid).power for one in (part, *(one for one in others if one is not part)))
     assert own is not None
     return float(np.max(own[..., 0].diagonal().real / np.sum(rest, 0)[..., 0].diagonal().real))
 
 
+def _least_height(line: Resonance) -> float:
+    """A low, broad hump is the noise's own colour, and one at the edge of the spectrum is the digitizer's filter."""
+    if abs(line["frequency"]) + line.width > 0.95 * math.pi:
+        return _DOMINANT
+    return 0.2 if line.width < 0.02 * abs(line["frequency"]) else 1
+
+
 def _resonant_modes(model: Model, guide: Guide) -> list[Resonance]:
     spurs = interference(model, guide)
     lines = [one for one in model.of_kind(Resonance) if not one.overdamped and one not in spurs]
-    # A low, broad hump is the noise's own colour.
-    lines = [
-        one
-        for one in lines
-        if one.named or height_of(one, model) > (0.2 if one.width < 0.02 * abs(one["frequency"]) else 1)
-    ]
-    # So is a hump around zero frequency in I and Q, if it is low and there are other lines.
+    lines = [one for one in lines if one.named or height_of(one, model) > _least_height(one)]
+    # A low hump around zero frequency in I and Q is noise, if there are other lines.
     central = [
         one
         for one in lines

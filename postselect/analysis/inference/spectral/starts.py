@@ -15,48 +15,61 @@ from postselect._typing import Array
 from postselect.analysis.inference.spectral.model import Model
 from postselect.analysis.inference.spectral.motions import Motion, Relaxation, Resonance
 from postselect.analysis.inference.spectral.parts import Part, joined, sampled
+from postselect.analysis.inference.spectral.steady import Tone
 from postselect.models.statespace.long_records import Schedule
-from postselect.models.statespace.system import SampledSystem
 
 #: The bias, in standard deviations, from which it is taken off; and the memory times over which it is summed.
 _MATTERS, _MEMORIES = 0.2, 12
-_MOST_VALUES = 4_000_000
+#: Tones last for the whole segment, and matter only in those that are shorter than this.
+_SHORT, _MOST_SAMPLES = 5000, 100_000
+_SHAPING = ("frequency", "damping", "rate", "along", "across")
 
 
 def tilted(model: Model, segments: int) -> Model:
     """The model with each part's `tilt` brought up to date."""
-    parts: list[Resonance | Relaxation] = [*model.of_kind(Resonance), *model.of_kind(Relaxation)]
     length, floor = model.frame.length, model.floor.covariance.diagonal()
-    # A drift that outlasts the segments has no numbers worth mending.
-    memories = {
-        one: 1 / math.sqrt(one.slow_rate**2 + math.exp(one["force"]) / 4 / floor[one.reference]) for one in parts
-    }
-    parts = [one for one in parts if isinstance(one, Resonance) or memories[one] < length]
-    if segments < 4 or segments * max((min(memories[one], length) for one in parts), default=0) < _MATTERS**2 * length:
+    memories: dict[Motion, float] = {}
+    for one in (*model.of_kind(Resonance), *model.of_kind(Relaxation)):
+        memory = 1 / math.sqrt(one.slow_rate**2 + math.exp(one["force"]) / 4 / floor[one.reference])
+        # A drift that outlasts the segments has no numbers worth mending.
+        memories |= {one: min(memory, length)} if isinstance(one, Resonance) or memory < length else {}
+    if segments < 4 or segments * max(memories.values(), default=0) < _MATTERS**2 * length:
         return model
-    samples = int(min(length, 30 + _MEMORIES * max(memories[one] for one in parts), _MOST_VALUES / (10 * len(parts))))
-    others = [one for one in model.of_kind(Motion) if one not in parts]
-    blocks = [sampled(one.system()) for one in (*parts, *others)]
-    steady = [scipy.linalg.solve_continuous_lyapunov(one.system().drift, -one.system().diffusion) for one in others]
-    start = scipy.linalg.block_diag(*(0 * one.transition for one in blocks[: len(parts)]), *steady)
-    schedule = Schedule.of(joined(blocks, model.floor.covariance), start, samples)
-    shapes = [
-        schedule.whitened(_free_motion(one, samples)).reshape(len(one.transition), -1) for one in blocks[: len(parts)]
-    ]
-    weights = np.split(np.linalg.pinv(np.concatenate(shapes), 1e-9).T, np.cumsum([len(one) for one in shapes]))
-    scales, slopes = model.ranges()[0], dict[Part, Array]()
-    for part, shape, weight in zip(parts, shapes, weights, strict=False):
-        slopes[part] = np.zeros(len(part.values))
+    tones = [one for one in model.of_kind(Tone) if length < _SHORT and not one.degree]
+    samples = length if tones else int(min(length, 30 + _MEMORIES * max(memories.values()), _MOST_SAMPLES))
+    systems = {one: one.system() for one in model.of_kind(Motion)}
+    starts = (
+        0 * one.drift if part in memories else scipy.linalg.solve_continuous_lyapunov(one.drift, -one.diffusion)
+        for part, one in systems.items()
+    )
+    whole = joined([sampled(one) for one in systems.values()], model.floor.covariance)
+    schedule = Schedule.of(whole, scipy.linalg.block_diag(*starts), samples)
+
+    def whitened(part: Part) -> Array:
+        return (found := schedule.whitened(_free_motion(part, samples))).reshape(len(found), -1)
+
+    shapes = {one: whitened(one) for one in (*memories, *tones)}
+    duals = np.linalg.pinv(np.concatenate(list(shapes.values())), 1e-9).T
+    scales, row, tilts = model.ranges()[0], 0, dict[Part, Array]()
+    for part, shape in shapes.items():
+        tilts[part], dual = np.zeros(len(part.values)), duals[row : (row := row + len(shape))]
         for index, name in enumerate(part.names):
-            if name.startswith(("frequency", "damping", "rate", "along", "across")):
+            if name.startswith(_SHAPING):
                 step = 1e-4 * scales[model.place(part, name)]
-                moved = _free_motion(sampled(part.having(**{name: part[name] + step}).system()), samples)
-                slopes[part][index] = -2 * np.vdot(weight, schedule.whitened(moved).reshape(shape.shape) - shape) / step
-    return replace(model, parts=tuple(replace(one, tilt=slopes[one]) if one in slopes else one for one in model.parts))
+                tilts[part][index] = (
+                    -2 * np.vdot(dual, whitened(part.having(**{name: part[name] + step})) - shape) / step
+                )
+    return replace(model, parts=tuple(replace(one, tilt=tilts[one]) if one in tilts else one for one in model.parts))
 
 
-def _free_motion(system: SampledSystem, samples: int) -> Array:
-    """The record (state, channel, time) that each unit start gives."""
+def _free_motion(part: Part, samples: int) -> Array:
+    """The record (start, channel, time) that each unit start gives."""
+    if not isinstance(part, Motion):
+        cos, sin = (wave(part["frequency"] * np.arange(samples)) for wave in (np.cos, np.sin))
+        if part.frame.paired:
+            return np.array([[cos, sin], [-sin, cos]])
+        return np.array([np.outer(one, wave) for one in np.eye(part.frame.detectors) for wave in (cos, sin)])
+    system = sampled(part.system())
     rows, flow = system.readout[None], system.transition
     while len(rows) < samples:
         rows, flow = np.concatenate([rows, rows @ flow]), flow @ flow

@@ -34,7 +34,7 @@ class Tone(Part):
 
     @property
     def worth(self) -> float:
-        return 4 + 2 * math.log(self.frame.length) + 12 * self.degree
+        return 4 + 2 * math.log(self.frame.length) + 8 * self.degree
 
     def ranges(self, noise: Array) -> list[Range]:
         # A slope of the amplitude can stand for a change of the frequency.
@@ -51,7 +51,7 @@ class Tone(Part):
         """Combinations of these are the transforms of exp(iωt) times polynomials. The first is that of exp(iωt)."""
         length, spacing = self.frame.length, self.frame.spacing
         # A slight decay keeps the shapes finite, and apart, for a tone that lies on a frequency of the grid.
-        exponent = 1j * frequency - (0.02 if self.degree else 1e-7) / length
+        exponent = 1j * frequency - (0.02 * self.degree**2 + 1e-7) / length
         pole = (1 + grid.shifted) / (np.expm1(exponent) - grid.shifted)
         first = pole * np.expm1(length * (exponent - 1j * spacing * np.rint(frequency / spacing))) / math.sqrt(length)
         return np.stack([first, *(first * (spacing * pole) ** (k + 1) for k in range(self.degree))], 1)

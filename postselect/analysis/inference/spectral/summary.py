@@ -105,15 +105,6 @@ class Summary:
         whitened = mat.sandwich(self.spread(found.whitening), self.power[:count, :count])
         return whitened + np.repeat(found.leverage, self.bins.counts, -1)
 
-    def resolves(self, model: Model) -> bool:
-        """Whether the bins are still fine enough for a model that has been fitted further."""
-        spacing, widths = self.segments.frame.spacing, self.bins.counts
-        for centre, half in (one for part in model.parts for one in part.features()):
-            allowed = 0.4 * np.hypot(self.bins.grid.angle - centre, half) / spacing
-            if np.any(widths > np.maximum(allowed, 1)):
-                return False
-        return True
-
 
 def _kept(segments: Segments, model: Model, band: Band) -> Array:
     angle = segments.index * segments.frame.spacing
