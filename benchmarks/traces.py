@@ -31,7 +31,7 @@ def failed(result: ps.TraceResult) -> list[str]:
 
 
 def one_mixture(seed: int) -> tuple[list[list[float]], list[str]]:
-    """The misses of each true mode in errors, and the failed checks. A withheld number is NaN, and a lost mode is far off."""
+    """Each true mode's misses in errors, and the failed checks. A withheld number is NaN; a lost mode is far off."""
     made = mixtures.random_mixture(rng := np.random.default_rng(seed), DT)
     result, misses = ps.analyze(ps.make_run(made.draw(rng)[0], dt=DT)), []
     for line, variance in zip(made.lines, made.variances(), strict=True):
@@ -61,9 +61,8 @@ def random_mixtures(first: int = 1000, count: int = 200) -> None:
         print(f"{name}: one error covers {np.mean(own[~np.isnan(own)] < 1):.1%} of {np.sum(~np.isnan(own))}")
     wrong = [first + k for k, (own, checks) in enumerate(found) if not checks and np.nanmax(own) > 5]
     print(f"{len(wrong)} of {count} fits miss by 5 errors with every check passed {wrong}")
-    print(
-        f"{sum(bool(checks) for _, checks in found)} fail a check: {dict(Counter(one for _, checks in found for one in checks))}"
-    )
+    names = Counter(one for _, checks in found for one in checks)
+    print(f"{sum(bool(checks) for _, checks in found)} fail a check {dict(names)}")
 
 
 def one_plain(seed: int) -> tuple[list[str], int]:
@@ -114,9 +113,9 @@ def beads(count: int = 40) -> None:
         apart = np.abs(ours - theirs) / np.hypot(error, their_error)
         pulls = [np.sqrt(np.mean(((one - true) / own) ** 2)) for one, own in ((ours, error), (theirs, their_error))]
         print(
-            f"{name}: the corners lie {apart.mean():.2f} errors apart on average, and {apart.max():.2f} at most. Our error "
-            f"is {np.mean(error / true):.1%} and pylake's {np.mean(their_error / true):.1%}; the rms misses are "
-            f"{pulls[0]:.2f} and {pulls[1]:.2f} errors. The stiffnesses' ratio is {stiffness.mean():.3f}."
+            f"{name}: the corners lie {apart.mean():.2f} errors apart on average, and {apart.max():.2f} at most. "
+            f"Our error is {np.mean(error / true):.1%} and pylake's {np.mean(their_error / true):.1%}; the rms misses "
+            f"are {pulls[0]:.2f} and {pulls[1]:.2f} errors. The stiffnesses' ratio is {stiffness.mean():.3f}."
         )
 
 
@@ -222,9 +221,7 @@ def engine(samples: int = 1_000_000) -> None:
             marks.append(time.perf_counter())
             other = theirs.smooth().smoothed_state if smooth else theirs.filter().predicted_state[:, :-1]
             ratio = (time.perf_counter() - marks[1]) / (marks[1] - marks[0])
-            print(
-                f"{count} mode(s), {name}: {ratio:.0f} times as fast as statsmodels; they differ by {np.std(found - other):.1g} rms"
-            )
+            print(f"{count} mode(s), {name}: {ratio:.0f} times statsmodels' speed, {np.std(found - other):.1g} apart")
 
 
 if __name__ == "__main__":

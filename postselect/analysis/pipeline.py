@@ -153,7 +153,7 @@ def _present(
             own = select_shots(data.run, np.flatnonzero(data.level == index))
             if Traces.enough_in(own):
                 own = own.drop_vars("label") if levels.smooth else own
-                parts[label] = run_analysis(own, request, replace(wishes, keep_glitches=True))
+                parts[label] = run_analysis(own, request, wishes)
             else:
                 short.append(repr(label))
         if short:

@@ -224,7 +224,7 @@ def _normalised(run: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
 
 
 def _response(noise: Array, dt: float) -> dict[str, Any]:
-    """The spectrum of all channels together, which is 1 at their level, in groups of frequencies. Tones are left out."""
+    """The spectrum of all channels together, which is 1 at their level, in groups of frequencies without tones."""
     noise = (noise - noise.mean(2, keepdims=True)).reshape(-1, noise.shape[2])
     spectrum = Periodogram.of(
         noise, max(min(noise.shape[1], 256), min(noise.shape[1], noise.size // 16, 2**16)), tapered=0.5

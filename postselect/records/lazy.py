@@ -56,3 +56,14 @@ def clock(start: float, step: float, samples: int, attrs: dict[str, Any]) -> xr.
     if samples <= LONG_SHOT:
         return xr.Coordinates({"time": ("time", start + step * np.arange(samples), attrs)})
     return xr.Coordinates({"time": windowed(["time"], _Clock(start, step), (samples,), float, attrs)}, indexes={})
+
+
+def even_in_pieces(read: Callable[[slice], Array], count: int) -> tuple[float, float] | None:
+    """The step and the start of so many stored times, or None unless they rise evenly."""
+    start, end = (float(read(slice(place, place + 1))[0].real) for place in (0, count - 1))
+    step = (end - start) / (count - 1)
+    for first in range(0, count, 2**20):
+        times = read(slice(first, min(first + 2**20, count)))
+        if not np.abs(times - start - step * np.arange(first, first + len(times))).max() < 1e-3 * step:
+            return None
+    return float(f"{step:.14g}"), start

@@ -18,7 +18,7 @@ from postselect.records.chunks import record_chunks
 from postselect.records.direct import DirectRecords
 from postselect.records.files import atomic_write, existing_file, writable_file
 from postselect.records.journal import Journaled, forget_journal, sole_writer, still_view
-from postselect.records.lazy import LONG_SHOT, clock
+from postselect.records.lazy import LONG_SHOT, clock, even_in_pieces
 from postselect.records.schema import FORMAT_VERSION, check_run, check_version
 
 #: Smaller records are loaded at once, so that the run outlives its file.
@@ -127,14 +127,11 @@ def _long_clock(file: Path) -> xr.Coordinates | None:
             or "scale_factor" in times.attrs
         ):
             return None
-        start, step = float(times[0]), float(times[-1] - times[0]) / (len(times) - 1)
-        for first in range(0, len(times), 2**20):
-            own = times[first : first + 2**20]
-            if not np.abs(own - start - step * np.arange(first, first + len(own))).max() < 1e-3 * step:
-                return None
+        if (found := even_in_pieces(times.__getitem__, len(times))) is None:
+            return None
         attrs = {
             name: one.decode() if isinstance(one, bytes) else np.ravel(one)[0].item()
             for name in ("units", "step")
             if (one := times.attrs.get(name)) is not None
         }
-        return clock(start, float(f"{step:.14g}"), len(times), attrs)
+        return clock(found[1], found[0], len(times), attrs)

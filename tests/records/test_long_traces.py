@@ -40,7 +40,7 @@ def hdf5(path, values):
 
 def complex_hdf5(path, values):
     with h5py.File(path, "w") as file:
-        file["record"], file["dt"] = values[0] + 1j * values[1], 0.5
+        file["record"], file["time"] = values[0] + 1j * values[1], 0.5 * np.arange(SAMPLES)
     return {}
 
 

@@ -13,9 +13,9 @@ from postselect.analysis.core.mending import Glitch
 from postselect.analysis.inference.spectral import inputs, scan
 from postselect.analysis.inference.spectral import matrices as mat
 from postselect.analysis.inference.spectral.fit import TraceFit
-from postselect.analysis.inference.spectral.motions import Resonance
+from postselect.analysis.inference.spectral.motions import Oscillator, Resonance
 from postselect.analysis.inference.spectral.responses import Rolloff
-from postselect.analysis.inference.spectral.roles import Oscillator, centre_of
+from postselect.analysis.inference.spectral.roles import centre_of
 from postselect.analysis.inference.spectral.search import MOST_LINES
 
 #: A band may differ from the model by this share. What that leaves in doubt is added to the errors.
@@ -93,7 +93,8 @@ class Verdicts:
         full = f" The model is full, with {MOST_LINES} lines." * (
             sum(one.kind in ("tone", "resonance") for one in fit.model.parts) >= MOST_LINES
         )
-        message = f"The spectrum is {_listed(bands)}{more}. {self.withhold(variances, widths)}{full} --band LOW,HIGH fits a part of it."
+        withheld = self.withhold(variances, widths)
+        message = f"The spectrum is {_listed(bands)}{more}. {withheld}{full} --band LOW,HIGH fits a part of it."
         self.checks.append(Check("spectrum", False, message, len(windows), 1))
 
     def stationarity(self, changes: list[Wander], tested: bool) -> None:
@@ -149,7 +150,7 @@ class Verdicts:
         if not found.passed:
             message = (
                 f"The inputs' past explains another {found.share:.1%} of the noise, by a path that the model lacks, "
-                f"such as a filter between the logged signal and the force. {self.withhold(self.fit.modes, self.fit.modes)}"
+                f"such as a filter between the logged signal and the force. {self.withhold((), self.fit.modes)}"
             )
         self.checks.append(Check("inputs", found.passed, message, found.share))
 
@@ -201,14 +202,12 @@ class Verdicts:
             )
         )
         for mode in fit.modes:
-            if isinstance(mode, Resonance) and mode["damping"] < frame.spacing:
-                place = fit.model.place(mode, "damping")
-                if mode["damping"] < 2 * math.sqrt(fit.covariance[place, place]):
-                    message = (
-                        f"The line of {self.name(mode)} is narrower than the record resolves "
-                        f"({frame.spacing * self.hertz:.3g} {self.unit}), so its linewidth is only an upper limit."
-                    )
-                    self.checks.append(caveat("resolution", message))
+            if isinstance(mode, Resonance) and mode["damping"] < min(frame.spacing, 3 * fit.error_of(mode, "damping")):
+                message = (
+                    f"The line of {self.name(mode)} is narrower than the record resolves "
+                    f"({frame.spacing * self.hertz:.3g} {self.unit}), so its linewidth is only an upper limit."
+                )
+                self.checks.append(caveat("resolution", message))
 
 
 def unsteadiness(changes: list[Wander], mode: Oscillator) -> float:
@@ -219,8 +218,7 @@ def unsteadiness(changes: list[Wander], mode: Oscillator) -> float:
 def measured_power(fit: TraceFit, mode: Oscillator) -> tuple[float, float]:
     """The variance that the record holds around a line beyond the other components, and its noise."""
     summary, frame, totals = fit.summary, fit.model.frame, fit.found.totals
-    own, detector = summary.likelihood.terms(mode).power, mode.reference
-    assert own is not None
+    own, detector = fit.power_of(mode), mode.reference
     near = np.abs(summary.angle - centre_of(mode)) < 30 * mode.slow_rate + 4 * frame.spacing
     gain, rest = (summary.spread(one)[near] for one in (totals.gain, mat.diagonal(totals.power - own)[detector]))
     weight = (2 - frame.paired) / frame.length / np.sinc(summary.angle[near] / (2 * math.pi)) ** 2

@@ -15,8 +15,8 @@ import scipy.special
 from postselect._typing import Array
 from postselect.analysis.inference.spectral import matrices as mat
 from postselect.analysis.inference.spectral.fit import TraceFit
-from postselect.analysis.inference.spectral.motions import Resonance
-from postselect.analysis.inference.spectral.roles import Oscillator, centre_of
+from postselect.analysis.inference.spectral.motions import Oscillator, Resonance
+from postselect.analysis.inference.spectral.roles import centre_of
 
 _CHANCE = 2e-4
 #: A block's shift must rest on so many frequencies to be nearly normal.
@@ -37,8 +37,7 @@ class Wander:
 
 def share_of(fit: TraceFit, mode: Oscillator) -> Array:
     """Of the spectrum that the mode makes up, in each bin."""
-    own = fit.summary.likelihood.terms(mode).power
-    assert own is not None
+    own = fit.power_of(mode)
     return mat.diagonal(mat.sandwich(fit.found.whitening, fit.found.totals.gain * own)).sum(0).clip(-1, 1)
 
 
@@ -57,18 +56,18 @@ def wanders(fit: TraceFit) -> tuple[list[Wander], bool]:
             kernels.append(("frequency", mode, own[mode] * 2 * offset / (offset**2 + width**2 / 4), width))
         # A misfit of the spectrum scatters the blocks more, and is no wander.
         usual = np.maximum(ratios.mean(0) ** 2 / (1 + 1 / (len(ratios) * weights * fit.model.frame.detectors)), 0)
-        for what, mode, kernel, unit in kernels:
+        for what, whose, kernel, unit in kernels:
             information = float(weights @ kernel**2)
             if information > 0 and information**2 > _LEAST_FREQUENCIES * float(weights @ kernel**4):
                 shifts = fit.model.frame.detectors * ratios @ (weights * kernel) / information
                 noise = (
                     fit.model.frame.detectors * max(float(weights @ (kernel**2 * usual)), information) / information**2
                 )
-                tests.append((what, mode, unit, *_scatter(shifts, noise)))
+                tests.append((what, whose, unit, *_scatter(shifts, noise)))
     found: dict[tuple[str, Oscillator | None], Wander] = {}
-    for what, mode, unit, size, chance in sorted(tests, key=lambda one: -one[4]):
+    for what, whose, unit, size, chance in sorted(tests, key=lambda one: -one[4]):
         if (chance := chance + math.log(len(tests))) < math.log(_CHANCE) and size > _SLIGHT[what] * unit:
-            found[what, mode] = Wander(what, mode, size, chance)
+            found[what, whose] = Wander(what, whose, size, chance)
     return list(found.values()), bool(tests)
 
 

@@ -47,7 +47,8 @@ class Mender:
         pilot = pilot[: max(1, _PILOT // pilot.shape[2]), :, :_PILOT]
         found = [_autoregression(one, min(_ORDER, pilot.shape[2] // 8)) for one in pilot.swapaxes(0, 1)]
         limit = -1.1 * float(scipy.special.ndtri(_CHANCE / samples))
-        return cls(*(np.array(one) for one in zip(*found, strict=True)), limit, active)
+        taps, levels, spreads = (np.array(one) for one in zip(*found, strict=True))
+        return cls(taps, levels, spreads, limit, active)
 
     def mended(self, values: Array, first_shot: int, first_sample: int) -> Array:
         """`values` (shot, source, time) itself, or a copy if anything had to change."""
@@ -75,7 +76,7 @@ class Mender:
         return values
 
     def _confirmed(self, row: Array, taps: Array, spread: float, marked: Array) -> Array:
-        """A stretch that is noisier as a whole is no glitch, and nor is one that predicts itself, such as a ring-down."""
+        """A stretch that is noisier as a whole is no glitch, nor one that predicts itself, such as a ring-down."""
         sizes, bad = np.abs(np.convolve(row, taps)[: len(row)]), np.zeros(len(row), bool)
         sizes[: len(taps) - 1] = 0
         for start, stop in _runs((sizes > self.limit * spread) & (spread > 0), len(taps)):

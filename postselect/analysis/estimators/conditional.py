@@ -11,11 +11,11 @@ import scipy.linalg
 
 from postselect._typing import Array
 from postselect.analysis.inference.spectral.fit import TraceFit
-from postselect.analysis.inference.spectral.model import Model, own_terms
-from postselect.analysis.inference.spectral.motions import Motion, Relaxation, Resonance
+from postselect.analysis.inference.spectral.model import Model
+from postselect.analysis.inference.spectral.motions import Motion, Oscillator, Relaxation, Resonance
 from postselect.analysis.inference.spectral.parts import Grid, Part, joined, sampled
-from postselect.analysis.inference.spectral.responses import Curve
-from postselect.analysis.inference.spectral.roles import Oscillator, centre_of
+from postselect.analysis.inference.spectral.roles import centre_of
+from postselect.analysis.inference.spectral.second_looks import with_hidden_noise
 from postselect.models.statespace.kalman import KalmanStep, kalman_steps
 from postselect.models.statespace.leaps import Leaps, accumulated
 from postselect.models.statespace.long_records import reversed_in_time
@@ -117,8 +117,8 @@ class Joint:
     def unconditional(self) -> Array:
         return scipy.linalg.block_diag(*(one for _, one in self._damped))
 
-    def first_state(self, part: Part) -> int:
-        return sum(len(self._block(one).transition) for one in self.moving[: self.moving.index(part)])  # type: ignore[arg-type]
+    def first_state(self, part: Motion) -> int:
+        return sum(len(self._block(one).transition) for one in self.moving[: self.moving.index(part)])
 
     def settled(self, system: SampledSystem) -> KalmanStep:
         samples = 1 << (_SETTLED * self.model.frame.length).bit_length()
@@ -152,7 +152,7 @@ class Conditional:
     @classmethod
     def of(cls, fit: TraceFit, forces: str) -> "Conditional":
         joint, shape = Joint(fit.model, forces), (len(fit.modes), len(Numbers._fields))
-        wider = fit.with_hidden_noise()
+        wider = with_hidden_noise(fit)
         with np.errstate(over="ignore", invalid="ignore"):  # A filter that is not stable ends as NaN, and is refused.
             values = _numbers(fit, joint, joint.step.covariance)
             deviations = _deviations(wider, joint if wider is fit else Joint(wider.model, forces))
@@ -175,7 +175,9 @@ class Conditional:
             return np.linalg.solve(vectors, step.gain).T * (target @ vectors) @ (1 / (turn - poles[:, None]))
 
         turn = 1 + grid.shifted
-        gap = response(joint.step, turn) - response(joint.settled(joint.backwards), 1 / turn) / turn
+        # One real record is filtered backwards just as it is forwards.
+        back = joint.step if frame.channels == 1 else joint.settled(joint.backwards)
+        gap = response(joint.step, turn) - response(back, 1 / turn) / turn
         gap = gap[:1] - 1j * gap[1:] if frame.paired else math.sqrt(2) * gap
         left = np.tensordot(summary.sizes / summary.sizes.sum(), summary.groups, 1) / fit.found.totals.gain
         measured, expected = (
@@ -192,10 +194,8 @@ class Conditional:
 
 def size_of(fit: TraceFit, model: Model, mode: Oscillator) -> float:
     """What turns a mode's x into the record's units. A curve that stands for noise is no part of the response."""
-    curves = [one for one in model.of_kind(Curve) if one.measured is None]
-    gain = math.prod(float(own_terms(one, Grid(np.array([centre_of(mode)]))).gain[0]) for one in curves)  # type: ignore[index]
-    if curves and fit.guide.floor == "response":
-        gain = math.prod(float(own_terms(one, Grid(np.linspace(0, 0.02 * math.pi, 50))).gain.mean()) for one in curves)  # type: ignore[union-attr]
+    at = np.linspace(0, 0.02 * math.pi, 50) if fit.guide.floor == "response" else np.array([centre_of(mode)])
+    gain = Model((model.floor, *model.free_curves)).gain(Grid(at)).mean() if model.free_curves else 1.0
     return float(fit.unit[mode.reference]) * math.sqrt(gain)
 
 
@@ -228,9 +228,9 @@ def _deviations(fit: TraceFit, joint: Joint) -> Array:
 
 
 def _numbers(fit: TraceFit, joint: Joint, covariance: Array) -> Array:
-    """Those of each mode in turn, and last the conditional variance of their sum. The joint's model is near the fit's."""
+    """Those of each mode, and last the conditional variance of their sum. The joint's model is near the fit's."""
     model, found = joint.model, []
-    modes: list[Oscillator] = [model.parts[fit.model.parts.index(one)] for one in fit.modes]  # type: ignore[misc]
+    modes = [model.oscillators[fit.model.oscillators.index(one)] for one in fit.modes]
     lines = [one for one in modes if isinstance(one, Resonance)]
     noises = dict(zip(lines, model.beneath(lines).T, strict=True))
     for mode, first_fit in zip(modes, fit.modes, strict=True):

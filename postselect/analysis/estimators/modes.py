@@ -17,7 +17,6 @@ from postselect.analysis.estimators.scale import Scale, physical, propagated
 from postselect.analysis.estimators.tones import FoundTone
 from postselect.analysis.inference.spectral.motions import Resonance
 from postselect.analysis.inference.spectral.parts import Grid
-from postselect.analysis.inference.spectral.responses import Coupling, Curve
 from postselect.errors import InputError
 from postselect.records import schema
 
@@ -115,8 +114,8 @@ def _sensitivity(
     if tone is None or abs(tone.frequency.value - frequency) > reach or tone.amplitude.value < 4 * tone.amplitude.error:
         raise InputError(f"No calibration tone stands out of the record at {frequency:g} Hz.")
     # The tone has passed the detector's response, and the averaging over a sample.
-    noise = [one for one in model.of_kind(Curve) if one.measured is None and found.fit.guide.floor == "noise"]
-    passed = model.changed(drop=noise).gain(Grid(np.array([2 * math.pi * dt * frequency])), (Coupling, Curve))[0]
+    noise = model.free_curves if found.fit.guide.floor == "noise" else []
+    passed = model.changed(drop=noise).gain(Grid(np.array([2 * math.pi * dt * frequency])))[0]
     value = tone.amplitude.value / (math.sqrt(passed) * float(np.sinc(frequency * dt)) * metres)
     return Estimate(value, value * math.hypot(tone.amplitude.error / tone.amplitude.value, error / metres))
 

@@ -47,7 +47,7 @@ class Scale:
 
     Attributes:
         sensitivity: The record's signal for one metre.
-        tone: The frequency of a calibration tone, and the amplitude in metres that it stands for, perhaps with its error.
+        tone: A calibration tone's frequency, the amplitude in metres that it stands for, and perhaps that one's error.
         temperature: That of the bath which the modes are in equilibrium with.
         mass: The modes' effective mass.
         drag: The friction coefficient, in kg/s. That of a sphere is 6π times its radius times the viscosity.
@@ -128,7 +128,8 @@ def physical(
                 mass = found["mass_kg"] = _HBAR / frequency * (sensitivity / gain) ** 2
         if mass is not None:
             unit = np.sqrt(_HBAR / (mass * frequency))
-            gain, sensitivity = (sensitivity * unit, sensitivity) if gain is None else (gain, gain / unit)  # type: ignore[operator]
+            gain = known["sensitivity"] * unit if gain is None else gain
+            sensitivity = known.get("sensitivity", gain / unit)
             found |= {"zero_point_m": unit / math.sqrt(2), "stiffness_n_per_m": mass * frequency**2}
     if decay and gain is None:
         raise InputError(

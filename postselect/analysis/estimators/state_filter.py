@@ -9,8 +9,9 @@ import scipy.linalg
 
 from postselect._typing import Array
 from postselect.analysis.core.data import STATE, Sampling
-from postselect.analysis.estimators.trajectory import Follower, convolved
+from postselect.analysis.estimators.trajectory import Follower
 from postselect.analysis.filters.linear import LinearFilter, filter_from_taps
+from postselect.analysis.filters.stream import convolved
 from postselect.analysis.inference.spectral.steady import Tone
 from postselect.records.geometry import Geometry
 

@@ -38,13 +38,12 @@ def tones_of(fit: TraceFit, dt: float) -> list[FoundTone]:
     tones, noisy = model.of_kind(Tone), interference(model, fit.guide)
     hertz, spacing = 1 / (2 * math.pi * dt), model.frame.spacing
     lines = [one for one in noisy if not any(abs(one["frequency"] - tone["frequency"]) < one.width for tone in tones)]
-    for part in (*tones, *lines):
-        frequency, place = part["frequency"], model.place(part, "frequency")
-        error = math.sqrt(fit.covariance[place, place])
+    for part in list[Tone | Resonance]([*tones, *lines]):
+        frequency, error = part["frequency"], fit.error_of(part, "frequency")
         halo = max((one.width for one in noisy if abs(one["frequency"] - frequency) < one.width), default=0.0)
         steady = isinstance(part, Tone) and not (part.degree or halo)
-        if steady:
-            amplitude = _fitted_amplitude(fit, part)  # type: ignore[arg-type]
+        if isinstance(part, Tone) and steady:
+            amplitude = _fitted_amplitude(fit, part)
         else:
             reach = 3 * part.width if isinstance(part, Resonance) else max(part.reach, 3 * halo)
             amplitude, frequency, spread = _summed(fit, frequency, reach + 8 * spacing)

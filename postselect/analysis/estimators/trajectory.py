@@ -14,11 +14,13 @@ import scipy.linalg
 
 from postselect._typing import Array
 from postselect.analysis.estimators.conditional import Joint, size_of
+from postselect.analysis.filters.stream import convolved
 from postselect.analysis.inference.spectral import passband
 from postselect.analysis.inference.spectral.fit import TraceFit
+from postselect.analysis.inference.spectral.motions import Oscillator
 from postselect.analysis.inference.spectral.parts import Grid
 from postselect.analysis.inference.spectral.responses import Coupling, Curve
-from postselect.analysis.inference.spectral.roles import Oscillator, centre_of
+from postselect.analysis.inference.spectral.roles import centre_of
 from postselect.analysis.inference.spectral.steady import Drift, Tone
 from postselect.models.statespace.long_records import Path, Schedule, driven
 
@@ -26,12 +28,6 @@ ESTIMATES = ("filtered", "retrodicted", "smoothed")
 _LONGEST_EQUALISER = 2**16
 #: A drift is taken off only if it stands this many standard deviations out; else it is the modes' own slow motion.
 _CLEAR_DRIFT = 5
-
-
-def convolved(values: Array, taps: Array) -> Array:
-    """Along the last axis, from rest, at its own length. The leading axes broadcast."""
-    size = scipy.fft.next_fast_len(values.shape[-1] + taps.shape[-1], real=True)
-    return scipy.fft.irfft(scipy.fft.rfft(values, size) * scipy.fft.rfft(taps, size), size)[..., : values.shape[-1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +119,7 @@ class Follower:
         model, system, targets = self.fit.model, self.joint.system, self.targets
         values = self.mixing @ (values - level[:, None]) / self.fit.unit[:, None]
         values = values if len(self.equaliser) == 1 else convolved(values, self.equaliser)
-        records, pushed = values[:, : model.frame.channels], 0.0
+        records, pushed = values[:, : model.frame.channels], np.zeros(())
         if model.frame.inputs:
             late = np.pad(values[:, model.frame.channels :], [(0, 0), (0, 0), (model.delay, 0)])[..., : values.shape[2]]
             pushed, seen = driven(system, late, targets)

@@ -16,11 +16,13 @@ from postselect.analysis.core.passes import map_chunks
 from postselect.analysis.display.content import Panel
 from postselect.analysis.display.filter_panels import draw_kernel, draw_taps
 from postselect.analysis.filters.base import FeatureFilter
-from postselect.analysis.filters.stream import Follower, Window
+from postselect.analysis.filters.stream import Convolution, Follower, Window
 from postselect.errors import InputError
 
 #: Up to this many sources are projected in double precision, and drawn one by one.
 FEW_SOURCES = 8
+#: From so many taps on, a stream is filtered by Fourier transforms.
+_LONG = 2048
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -91,6 +93,15 @@ class LinearFilter(ProjectingFilter):
     @abstractmethod
     def _weights_of(self, site: int) -> tuple[Array, Array]:
         """The sources that enter the estimator of `site`, and their weights (setting, source, component)."""
+
+    def _follower(self, setting: int) -> Follower:
+        sampling = self._sampling
+        if self.samples < _LONG or sampling.sources > FEW_SOURCES:
+            return super()._follower(setting)
+        taps = np.zeros((sampling.geometry.sites, sampling.sources, self.samples))
+        for site, row in enumerate(taps):
+            row[(own := self.taps(site)[setting]).source.values] = own.values
+        return Convolution(taps, self._shift[setting], self._level)
 
     def _at_rest(self, record_mean: float | Array) -> Self:
         return self._with_level(record_mean)

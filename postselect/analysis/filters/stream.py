@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import numpy.typing as npt
+import scipy.fft
 
 from postselect._typing import Array
 from postselect.analysis.core.data import Sampling
@@ -80,3 +81,22 @@ class Window:
             estimates[start : start + step] = self._estimate(windows.swapaxes(0, 1))
         self._past = joined[:, joined.shape[1] - memory :].copy()
         return estimates.T
+
+
+def convolved(values: Array, taps: Array) -> Array:
+    """Along the last axis, from rest, at the length of `values`. The leading axes broadcast."""
+    size = scipy.fft.next_fast_len(values.shape[-1] + taps.shape[-1], real=True)
+    return scipy.fft.irfft(scipy.fft.rfft(values, size) * scipy.fft.rfft(taps, size), size)[..., : values.shape[-1]]
+
+
+class Convolution:
+    """Follows a linear filter with many taps (site, source, lag), as `Window` would."""
+
+    def __init__(self, taps: Array, shift: Array, level: float | Array) -> None:
+        self._taps, self._shift, self._level = taps, shift[:, None], np.reshape(level, (-1, 1))
+        self._past = np.zeros((taps.shape[1], taps.shape[2] - 1))
+
+    def __call__(self, signals: Array) -> Array:
+        joined, memory = np.concatenate([self._past, signals - self._level], axis=1), self._past.shape[1]
+        self._past = joined[:, joined.shape[1] - memory :].copy()
+        return convolved(joined, self._taps).sum(1)[:, memory:] + self._shift

@@ -122,7 +122,8 @@ def guide_of(steering: Steering, run: xr.Dataset, dt: float, frame: Frame) -> Gu
     band = None
     if steering.band is not None:
         low, high = np.clip(turn * np.array(steering.band), -math.pi * frame.paired, math.pi).tolist()
-        band = (low, high) if low < high else (*angles("band", steering.band), 0.0)[:2]
+        angles("band", steering.band if low >= high else ())
+        band = low, high
     modes = (
         steering.modes if steering.modes is None or isinstance(steering.modes, int) else angles("modes", steering.modes)
     )
@@ -163,7 +164,7 @@ def _earlier(start: Any, dt: float, frame: Frame) -> Model:
         found = Model.from_dict(model, Frame(*theirs[1:], 1024))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
-            "start must be the result of a trace, or the file of one or of its state filter, but it holds no such model."
+            "start holds no model. It must be the result of a trace, or the file of one or of its state filter."
         ) from error
     mine = (dt, frame.detectors, frame.paired, frame.inputs)
     if not math.isclose(dt, theirs[0], rel_tol=1e-6) or mine[1:] != theirs[1:]:

@@ -11,6 +11,7 @@ from postselect._typing import Array
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.display import record_panels, style, trace_panels
 from postselect.analysis.display.content import Content, Panel, Table, describe_run, filter_tables, provenance
+from postselect.analysis.estimators.noise import noise_of
 from postselect.analysis.estimators.scale import QUANTITIES
 from postselect.analysis.inference.spectral import matrices as mat
 from postselect.analysis.results.trace_findings import TraceFindings
@@ -156,7 +157,7 @@ def _noise(result: TraceFindings) -> Table:
     units, rows = _units(result), []
     labels = {"density": f"{{}} {_density_units(result)}", "exponent": "exponent {}", "order": "order {}"}
     labels |= {f"{name}_hz": f"{name} {{}} {units}" for name in ("corner", "frequency", "linewidth")}
-    for one in (one for one in result._found.noise() if one["kind"] in _NAMES):
+    for one in (one for one in noise_of(result._found.fit, result.filter.dt) if one["kind"] in _NAMES):
         told = [labels[key].replace("{}", str(Estimate(**value)), 1) for key, value in one.items() if key in labels]
         rows.append(
             (
@@ -249,7 +250,7 @@ def _motion_panels(result: TraceFindings) -> list[Panel]:
         half = path().sizes["time"] // 2
         trace_panels.draw_phase_space(path().isel(time=slice(half, half + int(min(turns, half)))), whole or None, axes)
 
-    caption = f"Mode {index + 1}, in a frame that turns with it: from the past, from the future, and from both with its error."
+    caption = f"Mode {index + 1}, in a frame that turns with it: from the past, the future, and both with their error."
     panels = [Panel("Trajectory", caption, lambda axes: trace_panels.draw_estimates(path(), axes))]
     if mode.frequency.value or part.frame.paired:
         panels.append(

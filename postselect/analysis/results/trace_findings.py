@@ -15,10 +15,12 @@ from postselect.analysis.core.estimates import Estimate, ratio_of
 from postselect.analysis.design.plan import Request
 from postselect.analysis.design.predictor import Prediction
 from postselect.analysis.estimators.modes import Mode
+from postselect.analysis.estimators.noise import noise_of
 from postselect.analysis.estimators.whiteness import Whiteness, whiteness_of
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.export import Export, export
 from postselect.analysis.results.base import Basis, Judged
+from postselect.analysis.results.trace_assumptions import assumptions_of
 from postselect.analysis.results.trace_model import Advice, Modelled
 from postselect.analysis.results.trace_motion import Motion
 from postselect.errors import InputError
@@ -69,7 +71,7 @@ class TraceFindings(Judged):
             checks += rates.checks_of(model.misfit, [model.status])
         if request.options.model is not None:
             checks.append(caveat("model", "A record with no outcomes is analysed without a model, so none was used."))
-        self._judge([*checks, *basis.checks], found.assumptions(), schema.run_warnings(data.run))
+        self._judge([*checks, *basis.checks], assumptions_of(found), schema.run_warnings(data.run))
 
     def _of_the_predictor(self, request: Request) -> Iterator[Check]:
         fraction, test, found = self.unexplained_fraction, self.whiteness, self._found
@@ -82,7 +84,8 @@ class TraceFindings(Judged):
         else:
             yield caveat(
                 "signal",
-                "No mode stands out, so signal cannot be told from noise, and there is no conditional variance. --mode HZ names one.",
+                "No mode stands out, so signal cannot be told from noise, and there is no conditional variance. "
+                "--mode HZ names one.",
             )
         # The predictor's few taps miss what the model holds, such as drift. So its test speaks only beside another.
         given = request.given is not None and request.given.target == NEXT_SAMPLE
@@ -132,12 +135,13 @@ class TraceFindings(Judged):
         Args:
             start: The first time. A long record may need to be taken in parts.
             stop: The time before which it ends.
-            units: "metres", "quantum" or "detector". The default is quantum with a gain, and else the first that is known.
+            units: "metres", "quantum" or "detector". The default is quantum with a gain, and else the first of them
+                that is known.
 
         Returns:
-            `x` and `p` (estimate, mode, shot, time), and `x_variance`, `p_variance` and `xp_covariance` (estimate, mode,
-            time). The estimates are "filtered", from the samples before; "retrodicted", from the others; and "smoothed",
-            from all. An overdamped mode's p is NaN, and so is a variance that a check has withheld.
+            `x` and `p` (estimate, mode, shot, time), and `x_variance`, `p_variance` and `xp_covariance` (estimate,
+            mode, time). The estimates are "filtered", from the samples before; "retrodicted", from the others; and
+            "smoothed", from all. An overdamped mode's p is NaN, and so is a variance that a check has withheld.
         """
         return self._motion.dataset(slice(0, self.shots), self._motion.samples_between(start, stop), units)
 
@@ -185,7 +189,7 @@ class TraceFindings(Judged):
             "filter": self.filter.info,
             "modes": [mode.to_dict() for mode in self.modes],
             "tones": [tone.to_dict() for tone in found.tones],
-            "noise": found.noise(),
+            "noise": noise_of(found.fit, self.filter.dt),
             "band_hz": [float(one * found.verdicts.hertz) for one in (angle[0], angle[-1])],
             "conditional_variance": self.conditional_variance and self.conditional_variance.to_dict(),
             "variance_units": self.variance_units,

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,11 +17,9 @@ from postselect.analysis.estimators.modes import WITHHELD, Doubts, Mode, Ruler, 
 from postselect.analysis.estimators.scale import Scale
 from postselect.analysis.estimators.tones import tones_of
 from postselect.analysis.inference.spectral.fit import TraceFit
-from postselect.analysis.inference.spectral.motions import Flicker, Relaxation, Resonance
+from postselect.analysis.inference.spectral.motions import Oscillator
 from postselect.analysis.inference.spectral.parts import Frame, Part
-from postselect.analysis.inference.spectral.responses import Coupling, Curve
-from postselect.analysis.inference.spectral.roles import interference
-from postselect.analysis.inference.spectral.steady import Drift
+from postselect.analysis.inference.spectral.second_looks import imbalance, looseness, rejoined
 from postselect.analysis.inference.steering import Steering, guide_of
 
 #: Of more channels than these, only the first is fitted.
@@ -48,28 +45,29 @@ class Modelled:
     def __init__(self, data: Traces, advice: Advice) -> None:
         self.data, self.advice, sampling = data, advice, data.sampling
         self.iq = bool(data.run.attrs.get("iq")) and sampling.channels == 2
-        channels = sampling.channels if sampling.channels <= MOST_DETECTORS else 1
+        channels = sampling.channels if sampling.channels <= MOST_DETECTORS and _independent(data) else 1
+        self.iq &= channels == 2
         #: Those of the run's channels and inputs that the model holds.
         self.sources = [*range(channels), *range(sampling.channels, sampling.sources)]
         #: It turns those into the ones that are fitted, and evens out the gains and the angle of I and Q.
         self.mixing = np.eye(len(self.sources))
         fit = self._fitted(Frame(1 if self.iq else channels, self.iq, sampling.inputs, 0))
-        if self.iq and 0 < abs(off := fit.imbalance()) < _MOST_IMBALANCE:
+        if self.iq and 0 < abs(off := imbalance(fit)) < _MOST_IMBALANCE:
             self.mixing[:2, :2] -= [[off.real, off.imag], [off.imag, -off.real]]
             self.mixing[:2, :2] *= abs(1 + off) / (1 - abs(off) ** 2)  # The gain stays that of I.
             fit = self._fitted(fit.model.frame)
-        if self.iq and fit.imbalance():
+        if self.iq and imbalance(fit):
             self.mixing = np.eye(len(self.sources))
             fit = self._fitted(Frame(2, False, sampling.inputs, 0))
         changes = wanders(fit)
-        if (joined := fit.joined([one.mode for one in changes[0] if one.mode is not None])) is not fit:
+        if (joined := rejoined(fit, [one.mode for one in changes[0] if one.mode is not None])) is not fit:
             fit, changes = joined, wanders(joined)
         self.fit, self.tones = fit, tones_of(fit, sampling.dt)
         self.powers = {mode: measured_power(fit, mode) for mode in fit.modes}
         self.verdicts = Verdicts(fit, 1 / (2 * math.pi * sampling.dt), style.frequency_units(sampling.time_units))
         self.conditional = Conditional.of(fit, advice.steering.forces) if fit.modes else None
         self._doubts = [
-            Doubts(doubt(fit, one), unsteadiness(changes[0], one), *fit.looseness(one)) for one in fit.modes
+            Doubts(doubt(fit, one), unsteadiness(changes[0], one), *looseness(fit, one)) for one in fit.modes
         ]
         modes: list[Mode] = []
         if self.conditional is not None:
@@ -140,7 +138,8 @@ class Modelled:
             verdicts.checks.append(Check("physical_bounds", True, "Efficiencies and purities are at most 1."))
 
     def _bounds(self, mode: Mode) -> Check:
-        found = f"The efficiency would be {mode.physical['efficiency']} and the purity {mode.physical.get('purity', 'undefined')}"
+        efficiency, purity = (mode.physical.get(name, "undefined") for name in ("efficiency", "purity"))
+        found = f"The efficiency would be {efficiency} and the purity {purity}"
         if self.advice.gain is None:
             advice = "Check the calibration, and --coupling."
             return Check(
@@ -179,7 +178,7 @@ class Modelled:
         return Estimate(total.value + vacuum, total.error)
 
     @property
-    def vacua(self) -> dict[Part, float]:
+    def vacua(self) -> dict[Oscillator, float]:
         """The vacuum's variance in the record's units, for the modes that are seen through their decay."""
         pairs = zip(self.fit.modes, self.modes, strict=True)
         return {
@@ -188,98 +187,14 @@ class Modelled:
             if self.ruler.decay and "gain" in one.physical
         }
 
-    def noise(self) -> list[dict[str, Any]]:
-        """The components that are neither modes nor tones."""
-        fit, hertz, found = self.fit, self.verdicts.hertz, []
-        errors, spurs = np.sqrt(fit.covariance.diagonal()), interference(fit.model, fit.guide)
 
-        def estimate(part: Part, name: str, factor: float = 1.0, *, log: bool = True) -> dict[str, float]:
-            value, error = part[name], float(errors[fit.model.place(part, name)])
-            return Estimate(
-                *np.multiply(factor, (math.exp(value), math.exp(value) * error) if log else (value, error)).tolist()
-            ).to_dict()
-
-        for part in (one for one in fit.model.parts if one not in fit.modes and one not in spurs):
-            own: dict[str, Any] | None = None
-            if part is fit.model.floor and all(one.measured is not None for one in fit.model.of_kind(Curve)):
-                own = {"density": estimate(part, "level0", 2 * self.data.sampling.dt * fit.unit[0] ** 2)}
-            elif isinstance(part, Flicker):
-                own = {"exponent": estimate(part, "exponent", log=False)}
-            elif isinstance(part, Relaxation):
-                own = {"corner_hz": estimate(part, "rate", hertz)}
-            elif isinstance(part, Resonance):
-                own = {
-                    f"{key}_hz": estimate(part, name, hertz, log=False)
-                    for key, name in (("frequency", "frequency"), ("linewidth", "damping"))
-                }
-            elif isinstance(part, Coupling):
-                own = {"corner_hz": estimate(part, "corner", hertz), "order": estimate(part, "order")}
-            elif isinstance(part, Curve | Drift):
-                own = (
-                    {"degree": part.degree}
-                    if isinstance(part, Drift)
-                    else {"knots": len(part.values), "measured": part.measured is not None}
-                )
-            found += [] if own is None else [{"kind": part.kind, **own}]
-        return found
-
-    def assumptions(self) -> list[str]:
-        fit, steering, scale, sampling = self.fit, self.advice.steering, self.advice.scale, self.data.sampling
-        if self.conditional is None:
-            return []
-        model, joint = fit.model, self.conditional.joint
-        lines = [
-            one
-            for one, mode in zip(fit.modes, self.modes, strict=True)
-            if isinstance(one, Resonance) and mode.frequency.value
-        ]
-        found = [
-            "The detector sees each mode's position. --coupling decay takes it to see what leaves through the mode's decay, which adds the vacuum's ½ to the variances."
-            if steering.coupling == "position"
-            else "The detector sees what leaves through each mode's decay. --coupling position takes it to see x itself."
-        ]
-        if lines and not model.frame.paired:
-            found.append(
-                "Random forces act on both x and p, as far as the lines' skew allows. This changes p's variance and not x's; --forces p chooses the other where it can."
-                if steering.forces == "both" or any(map(joint.kicked_on_x, lines))
-                else "Random forces act on p alone, so a line's skew is their correlation with the detector's noise. --forces both lets them act on x too, which changes only p's variance."
-            )
-        found.append("The noise that a line hides is much like the noise around it.")
-        if fit.guide.response is not None:
-            found.append(
-                "The detector's response is the spectrum of the shot-noise trace, and any other slope is added noise."
-            )
-        else:
-            found.append(
-                "Any gentle slope of the floor is added noise. --floor response takes it for the detector's response, and --shot-noise FILE measures that."
-                if steering.floor == "noise"
-                else "The floor's slope is the detector's response, which is 1 at low frequencies. --floor noise takes it for added noise."
-            )
-        if model.of_kind(Coupling) or fit.guide.response is not None:
-            found.append("The variances are those of the record with the detector's roll-off and AC coupling undone.")
-        if fit.guide.band is not None:
-            found.append("Beyond the band, the record is taken to be as the model continues.")
-        if len(lines) < len(fit.modes) and not model.frame.paired and steering.modes is None:
-            found.append(
-                "The line at zero frequency is an overdamped mode, and no noise. --mode HZ names the true modes."
-            )
-        if self.mixing[0, 0] != 1:
-            found.append(
-                "I and Q differ in gain or are not at right angles. That is taken for the mixer's flaw, and is undone."
-            )
-        if self.tones:
-            found.append("Tones are known signals, and whatever motion they drive is no part of a mode's x.")
-        if sampling.inputs:
-            found.append(
-                "Linewidths are those without the inputs. In a feedback loop only a dither tells that from the loop's damping; with none, give the force's calibration with --fix mode1.drive=VALUE."
-            )
-        if scale.temperature:
-            found.append(
-                "Each mode is in equilibrium at the given temperature. The record cannot tell that from its scale, which --sensitivity or --calibration-tone give."
-            )
-        if len(self.sources) < sampling.sources:
-            found.append("The lines and their conditional variances are those of the first channel alone.")
-        return found
+def _independent(data: Traces) -> bool:
+    """Whether no channel is a copy, or a sum, of others."""
+    rows = data.values[:50, : data.sampling.channels, :5000].swapaxes(0, 1).reshape(data.sampling.channels, -1)
+    rows = rows - rows.mean(1, keepdims=True)
+    return bool(
+        np.linalg.svd(rows / (rows.std(1, keepdims=True) + 1e-300), compute_uv=False)[-1] ** 2 > 1e-12 * rows.shape[1]
+    )
 
 
 def _relative(estimate: Estimate | None) -> float:

@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,7 @@ from postselect.analysis.estimators.trajectory import Follower
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.export import Export, export
 from postselect.analysis.filters.linear import LinearFilter
+from postselect.analysis.inference.spectral.parts import Part
 from postselect.analysis.results.trace_model import Modelled
 from postselect.errors import InputError
 
@@ -32,7 +34,9 @@ class Motion:
         if found.conditional is None:
             raise InputError("There are no quadratures to estimate: the record shows no mode.")
         self._found, fit = found, found.fit
-        vacuum = {part: value / size_of(fit, fit.model, part) ** 2 for part, value in found.vacua.items()}  # type: ignore[arg-type]
+        vacuum: dict[Part, float] = {
+            part: value / size_of(fit, fit.model, part) ** 2 for part, value in found.vacua.items()
+        }
         joint = Joint(fit.model, found.advice.steering.forces, vacuum) if vacuum else found.conditional.joint
         self._follower = Follower(fit, joint, found.mixing, {mode: power for mode, (power, _) in found.powers.items()})
         #: The targets that exist: each mode's x, and its p unless it is overdamped.
@@ -69,7 +73,7 @@ class Motion:
         )
         if max(low, 0) >= min(high, data.samples):
             raise InputError(
-                f"No sample lies from {start} to {stop}. The record runs from {first:g} to {first + dt * data.samples:g}."
+                f"No sample lies from {start} to {stop}. The record spans {first:g} to {first + dt * data.samples:g}."
             )
         return slice(max(low, 0), min(high, data.samples))
 
@@ -89,11 +93,8 @@ class Motion:
             "Ask for a part of it, with start and stop.",
         )
         paths = follower.paths(data.read(shots, wider)[:, found.sources], self._level, whole=whole)
-        (sizes, unit), cut, variables = (
-            self.units(units),
-            slice(times.start - wider.start, times.stop - wider.start),
-            {},
-        )
+        (sizes, unit), cut = self.units(units), slice(times.start - wider.start, times.stop - wider.start)
+        variables: dict[str, Any] = {}
         sizes = np.where(np.isin(np.arange(len(sizes)), self._rows), sizes, np.nan).reshape(-1, 2)
         trusted = np.array([np.nan if one.conditional_variance is None else 1 for one in found.modes])
         for name, (first, second) in {"x": (0, 0), "p": (1, 1), "xp": (0, 1)}.items():

@@ -122,6 +122,6 @@ def _run(
     from postselect.models.statespace.compiled import forward  # Numba is slow to load.
 
     flow, readout, gains, targets, records = (
-        np.require(one, float, "CW") for one in (flow, readout, gains, targets, records)
+        np.require(one, float, ["C", "W"]) for one in (flow, readout, gains, targets, records)
     )
     return forward(flow, readout, gains, edges, targets, records)

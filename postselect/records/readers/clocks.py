@@ -6,6 +6,7 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records.lazy import LONG_SHOT, even_in_pieces
 from postselect.records.readers import units
 from postselect.records.readers.contents import Contents, Signal
 from postselect.records.schema import even_step, require_finite
@@ -20,6 +21,8 @@ def time_arrays(contents: Contents) -> list[str]:
 
 def step_and_start(name: str, signal: Signal, stated: float | None) -> tuple[float, float]:
     """In seconds. `stated` is an interval that the file gives elsewhere."""
+    if (found := _of_long_clock(signal)) is not None:
+        return found
     times, unit = signal.values()
     if unit not in ("s", "") or times.dtype.kind not in "iuf":
         raise InputError(f"{name} is in {unit or times.dtype}, which is no known unit of time. Give --dt SECONDS.")
@@ -35,6 +38,19 @@ def step_and_start(name: str, signal: Signal, stated: float | None) -> tuple[flo
         if telling and np.abs(times - start - step * ticks).max() < 0.6 * rounding:
             return float(f"{step:.9g}"), float(start)
         raise InputError(f"{error} If only these times are wrong, give --dt SECONDS.") from None
+
+
+def _of_long_clock(signal: Signal) -> tuple[float, float] | None:
+    """Its step and start, if it can be read in pieces and is even."""
+    window = signal.window
+    if (
+        window is None
+        or len(signal.shape) > 1
+        or signal.size <= LONG_SHOT
+        or units.scale_of(signal.units)[1] not in ("s", "")
+    ):
+        return None
+    return even_in_pieces(lambda part: signal.scaled(window([part])), signal.size)
 
 
 def _last_digit(times: Array) -> float:

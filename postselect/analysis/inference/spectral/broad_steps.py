@@ -11,7 +11,7 @@ import numpy as np
 from postselect._typing import Array
 from postselect.analysis.inference.spectral import inputs
 from postselect.analysis.inference.spectral.model import Model
-from postselect.analysis.inference.spectral.motions import Flicker, Floor, Motion, Relaxation, Resonance
+from postselect.analysis.inference.spectral.motions import Flicker, Floor, Motion, Resonance
 from postselect.analysis.inference.spectral.parts import Grid, Part
 from postselect.analysis.inference.spectral.proposals import Leftover
 from postselect.analysis.inference.spectral.responses import Curve, Rolloff
@@ -72,7 +72,7 @@ def add_background(search: Search) -> bool:
 
 
 def _broad_trials(search: Search, leftover: Leftover) -> list[Trial]:
-    if len(search.broad) > _MOST_BROAD or any(one.measured is None for one in search.model.of_kind(Curve)):
+    if len(search.broad) > _MOST_BROAD or search.model.free_curves:
         return []
     kinds = (one for one in leftover.backgrounds(search.guide.floor == "noise") if one and search.guide.allows(one[0]))
     return [(best := min(guesses, key=search.score_of), best.parts[-1].worth) for guesses in kinds]
@@ -160,7 +160,7 @@ def _through(search: Search, model: Model, curve: Curve) -> Model:
     curve, level = curve.through(search.summary.bins.grid.angle, background(search.model) - background(model))
     floor = model.floor.having(**{f"level{k}": model.floor[f"level{k}"] + level for k in range(model.frame.detectors)})
     curved = model.swapped(model.floor, floor).changed([curve])
-    for part in (*model.of_kind(Resonance), *model.of_kind(Relaxation)):
+    for part in model.oscillators:
         centre = Grid(np.array([centre_of(part)]))
         change = math.log(search.model.gain(centre)[0] / curved.gain(centre)[0])
         curved = curved.swapped(part, part.having(force=part["force"] + change))

@@ -1,6 +1,7 @@
 """The order in which the search adds and drops components, until the data ask for no change."""
 
 import numpy as np
+from tqdm import tqdm
 
 from postselect.analysis.inference.spectral import broad_steps, line_steps, passband
 from postselect.analysis.inference.spectral.pruning import prune
@@ -17,32 +18,39 @@ _REFINEMENTS = (
 
 
 def grow(search: Search, rounds: int) -> None:
-    seen = []
-    for _ in range(rounds):
+    """Where it has to give up, the checks say what the model lacks."""
+    seen, shown = [], "{desc}: round {n}, {elapsed}"
+    for _ in tqdm(range(rounds), "Choosing the components", bar_format=shown, disable=None, leave=False, delay=3):
+        before, parts = (search.model, search.band), search.model.parts
         # Parts that are added and dropped again and again are given up on.
-        seen.append(
-            layout := sorted(
-                (one.kind, getattr(one, "degree", 0), getattr(one, "reach", 0)) for one in search.model.parts
-            )
-        )
-        if (repeats := seen.count(layout)) > 3:
-            break
-        changed = repeats <= 2 and any(
-            [
-                line_steps.add_lines(search, only_tones=True),
-                line_steps.add_lines(search),
-                broad_steps.delay_inputs(search),
-                broad_steps.add_background(search),
-            ]
-        )
-        line_steps.unleash(search)
-        if not (changed or any(step(search) for step in _REFINEMENTS)):
-            break
-        search.settle()
-        low, high = passband.alive(search.model, search.band)
-        if np.mean((search.summary.angle < low) | (search.summary.angle > high)) > 0.002:
-            search.band = low, high
-            search.look()
-        for _ in range(3):
-            if not prune(search):
+        seen.append(sorted((one.kind, getattr(one, "degree", 0), getattr(one, "reach", 0)) for one in parts))
+        try:
+            if search.exhausted or (repeats := seen.count(seen[-1])) > 3 or not _round(search, add=repeats <= 2):
                 break
+        except np.linalg.LinAlgError:
+            search.model, search.band = before
+            search.look()
+            break
+
+
+def _round(search: Search, *, add: bool) -> bool:
+    changed = add and any(
+        [
+            line_steps.add_lines(search, only_tones=True),
+            line_steps.add_lines(search),
+            broad_steps.delay_inputs(search),
+            broad_steps.add_background(search),
+        ]
+    )
+    line_steps.unleash(search)
+    if not (changed or any(step(search) for step in _REFINEMENTS)):
+        return False
+    search.settle()
+    low, high = passband.alive(search.model, search.band)
+    if np.mean((search.summary.angle < low) | (search.summary.angle > high)) > 0.002:
+        search.band = low, high
+        search.look()
+    for _ in range(3):
+        if not prune(search):
+            break
+    return True

@@ -54,6 +54,8 @@ class Likelihood:
         self.bins = bins
         self._terms: WeakKeyDictionary[Part, Terms] = WeakKeyDictionary()
         self._whole = True
+        #: The parts in all models that were evaluated, as a measure of time that is the same on every computer.
+        self.work = 0
 
     def terms(self, part: Part) -> Terms:
         if part not in self._terms:
@@ -62,6 +64,7 @@ class Likelihood:
 
     def at(self, model: Model) -> "Evaluation":
         """It raises `LinAlgError` for a spectrum that is not positive."""
+        self.work += len(model.parts)
         return Evaluation(self, model)
 
     def allowed(self, model: Model) -> Model:

@@ -1,4 +1,7 @@
-"""The steps of the search that add lines, and that decide between tones and modes. Each says whether it changed the model."""
+"""The steps of the search that add lines, and that decide between tones and modes.
+
+Each says whether it changed the model.
+"""
 
 import math
 from dataclasses import replace
@@ -22,7 +25,7 @@ def add_named_tones(search: Search) -> None:
     """Each is sought near its frequency, since a generator and a digitizer seldom share a clock."""
     if not search.guide.tones:
         return
-    leftover, model, added = search.leftover(), search.model, []
+    leftover, model, added = search.leftover(), search.model, list[Tone]()
     for frequency in search.guide.tones:
         reach = max(2e-4 * abs(frequency), 2 * model.frame.spacing)
         known = [one for one in model.of_kind(Tone) if abs(one["frequency"] - frequency) < reach][:1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.analysis.inference.spectral.matrices import whitening
-from postselect.analysis.inference.spectral.motions import Flicker, Floor, Relaxation, Resonance
+from postselect.analysis.inference.spectral.motions import Flicker, Floor, Oscillator, Relaxation, Resonance
 from postselect.analysis.inference.spectral.parts import Frame, Grid, Part, Range, Terms
 from postselect.analysis.inference.spectral.responses import Coupling, Curve, Rolloff
 from postselect.analysis.inference.spectral.steady import Drift, Tone
@@ -51,6 +51,15 @@ class Model:
     def of_kind(self, kind: type[_Kind]) -> list[_Kind]:
         return [one for one in self.parts if isinstance(one, kind)]
 
+    @property
+    def oscillators(self) -> list[Oscillator]:
+        return [one for one in self.parts if isinstance(one, Oscillator)]
+
+    @property
+    def free_curves(self) -> list[Curve]:
+        """Those that no trace of shot noise has measured."""
+        return [one for one in self.of_kind(Curve) if one.measured is None]
+
     def changed(self, add: Iterable[Part] = (), drop: Sequence[Part] = ()) -> Self:
         return replace(self, parts=(*(one for one in self.parts if one not in drop), *add))
 
@@ -88,7 +97,7 @@ class Model:
     def ranges(self) -> Array:
         """The scales, the lower bounds and the upper bounds of the parameters, as three rows."""
         lines, found = self.of_kind(Resonance), []
-        beneath = dict(zip(lines, self.beneath(lines).T, strict=True))
+        beneath = dict[Part, Array](zip(lines, self.beneath(lines).T, strict=True))
         for part in self.parts:
             for name, own in zip(part.names, part.ranges(beneath.get(part, np.zeros(0))), strict=True):
                 found.append(Range(own.scale, *part.limits.get(name, own[1:])))
@@ -103,7 +112,7 @@ class Model:
         for part in self.parts:
             broader = part.width > 10 * widths if isinstance(part, Resonance) else np.True_
             if isinstance(part, Floor | Resonance | Relaxation | Flicker) and broader.any():
-                total += broader * np.einsum("ccf->cf", own_terms(part, grid).power).real
+                total += broader * np.einsum("ccf->cf", own_power(part, grid)).real
         return np.maximum(total, np.diag(self.floor.covariance)[: len(total), None])
 
     def totals(self, grid: Grid, terms: Sequence[Terms] | None = None) -> Totals:
@@ -162,3 +171,10 @@ class Model:
 def own_terms(part: Part, grid: Grid) -> Terms:
     """With the part's own parameters, and no leading axis."""
     return Terms(*(None if one is None else one[0] for one in part.terms(part.values[None], grid)))
+
+
+def own_power(part: Part, grid: Grid) -> Array:
+    """Of a part that adds to the spectrum."""
+    power = own_terms(part, grid).power
+    assert power is not None
+    return power

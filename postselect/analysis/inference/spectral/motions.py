@@ -177,6 +177,10 @@ class Relaxation(Motion):
         return block(-rate, diffusion, readout, drive=self._columns(values, "drive_x")[..., None, :])
 
 
+#: What can be a mode.
+Oscillator = Resonance | Relaxation
+
+
 @dataclass(frozen=True, eq=False)
 class Flicker(Motion):
     """Noise that falls as 1/f to the power `exponent`: relaxations whose rates descend from exp(`top`) by fours."""

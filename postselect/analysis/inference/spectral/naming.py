@@ -6,11 +6,11 @@ from dataclasses import replace
 from postselect._typing import Array
 from postselect.analysis.inference.spectral.guide import Guide
 from postselect.analysis.inference.spectral.model import Model
-from postselect.analysis.inference.spectral.motions import Flicker, Relaxation, Resonance
+from postselect.analysis.inference.spectral.motions import Flicker, Oscillator, Relaxation, Resonance
 from postselect.analysis.inference.spectral.parts import Part
 from postselect.analysis.inference.spectral.proposals import halves
 from postselect.analysis.inference.spectral.responses import Coupling, Rolloff
-from postselect.analysis.inference.spectral.roles import Oscillator, centre_of, modes_of, variance_of
+from postselect.analysis.inference.spectral.roles import centre_of, modes_of, variance_of
 from postselect.analysis.inference.spectral.search import Search
 from postselect.analysis.inference.spectral.steady import Tone
 from postselect.errors import InputError
@@ -42,7 +42,7 @@ def find_named(search: Search) -> bool:
 
 
 def _free(model: Model) -> list[Oscillator]:
-    return [one for one in (*model.of_kind(Resonance), *model.of_kind(Relaxation)) if not one.named]
+    return [one for one in model.oscillators if not one.named]
 
 
 def _claim(search: Search, frequency: float) -> None:

@@ -109,7 +109,8 @@ class Part:
 
     def free_motion(self, grid: Grid) -> Array | None:
         """The `free` of its own terms, where that is quicker to find alone."""
-        return self.terms(self.values[None], grid).free[0] if self.moves else None  # type: ignore[index]
+        free = self.terms(self.values[None], grid).free if self.moves else None
+        return None if free is None else free[0]
 
     def system(self) -> LinearSystem | None:
         """Its equations in time, for the real channels."""

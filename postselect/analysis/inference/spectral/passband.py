@@ -46,7 +46,7 @@ def cliffs(outline: Array, frame: Frame) -> tuple[Band, list[Coupling]]:
 
 
 def wall(outline: Array, frame: Frame, band: Band) -> tuple[Curve, float] | None:
-    """A curve through the smoothed spectrum, and its level, if low-frequency noise falls more steeply than any mode's."""
+    """A curve through the smoothed spectrum, and its level, if low-frequency noise falls more steeply than a mode."""
     level, angle = outline.max(0), np.linspace(0, math.pi, outline.shape[1])
     low, high = max(band[0], 3 * frame.spacing), max(np.abs(band))
     places = np.flatnonzero(

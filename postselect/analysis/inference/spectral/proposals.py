@@ -15,7 +15,7 @@ from postselect.analysis.inference.spectral.envelopes import wandering_reach
 from postselect.analysis.inference.spectral.likelihood import Evaluation
 from postselect.analysis.inference.spectral.model import Model
 from postselect.analysis.inference.spectral.motions import Flicker, Relaxation, Resonance
-from postselect.analysis.inference.spectral.parts import Part
+from postselect.analysis.inference.spectral.parts import Frame
 from postselect.analysis.inference.spectral.responses import Coupling, Rolloff
 from postselect.analysis.inference.spectral.steady import Tone
 from postselect.analysis.inference.spectral.summary import Summary
@@ -82,7 +82,9 @@ class Leftover:
             if follow:
                 start, stop = max(0, int(centre - 3 * width - 3)), min(count, int(centre + 3 * width + 4))
             own = series[start:stop]
-            flank = max(1.0, float(np.median([*series[max(0, 2 * start - stop) : start], *series[stop : 2 * stop - start], 1])) if stop - start < 200 else 1.0)  # fmt: skip
+            # A narrow peak may stand on a line that the model still lacks.
+            sides = np.append(series[max(0, 2 * start - stop) : start], series[stop : 2 * stop - start])
+            flank = max(1.0, float(np.median(sides))) if 0 < len(sides) < 400 else 1.0
             excess = np.maximum.accumulate(np.cumsum((own - flank) * mat.diagonal(self._spectrum[..., start:stop])[0]))
             if not excess[-1] > 0:
                 break
@@ -142,23 +144,16 @@ class Leftover:
             response = float(np.interp(rate / 2, summary.bins.grid.angle, self.found.totals.gain))
             patterns.append((rate, 1.3 * area / power.shape[-1] / response, shape, reference))
 
-        def each(parts: list[Part], onto: Model = base) -> list[Model]:
-            return [onto.changed([one]) for one in parts]
-
         if not frame.paired:
-            yield each([Relaxation.guess(frame, *one) for one in patterns])
+            yield [base.changed([Relaxation.guess(frame, *one)]) for one in patterns]
         if noise and frame.length > 60:
-            yield each(
-                [
-                    Flicker.guess(frame, at, level / 6, slope, *rest)
-                    for at, level, *rest in patterns[1::2]
-                    for slope in (0.8, 1.6)
-                ]
+            laws = (
+                Flicker.guess(frame, rate, plateau / 6, slope, shape, reference)
+                for rate, plateau, shape, reference in patterns[1::2]
+                for slope in (0.8, 1.6)
             )
-        if frame.paired:
-            yield each([Resonance.guess(frame, 0, 2 * at, 2 * level * at**2, *rest) for at, level, *rest in patterns])
-        else:
-            yield each([Resonance.guess(frame, k * at, k * k * at, level * (k * at) ** 2, *rest) for at, level, *rest in patterns for k in (1, 2) if k * at < 3])  # fmt: skip
+            yield [base.changed([one]) for one in laws]
+        yield [base.changed([line]) for one in patterns for line in _damped_lines(frame, *one)]
         yield from self._edges(rates)
 
     def _edges(self, rates: Array) -> Iterator[list[Model]]:
@@ -177,6 +172,14 @@ class Leftover:
                 edges = (Rolloff(frame, np.array([math.log(corner), order, leak, 0.3, 0.1])) for order in (0.7, 1.7))
                 guesses += [model.swapped(model.floor, floor).changed([one]) for one in edges]
             yield guesses
+
+
+def _damped_lines(frame: Frame, rate: float, plateau: float, shape: Array, reference: int) -> list[Resonance]:
+    """Resonances that look much like a relaxation."""
+    if frame.paired:
+        return [Resonance.guess(frame, 0, 2 * rate, 2 * plateau * rate**2, shape, reference)]
+    factors = (one for one in (1, 2) if one * rate < 3)
+    return [Resonance.guess(frame, k * rate, k**2 * rate, plateau * (k * rate) ** 2, shape, reference) for k in factors]
 
 
 def _main_pattern(power: Array, spectrum: Array) -> tuple[Array, int, float]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from postselect.analysis.inference.spectral.line_steps import WORTH_SPLITTING
-from postselect.analysis.inference.spectral.model import Model, own_terms
+from postselect.analysis.inference.spectral.model import Model, own_power
 from postselect.analysis.inference.spectral.motions import Motion, Relaxation, Resonance
 from postselect.analysis.inference.spectral.parts import Grid, Part
 from postselect.analysis.inference.spectral.responses import Coupling
@@ -71,7 +71,7 @@ def _without(search: Search, part: Part) -> Model:
     """Its force goes to a line that is much like it, or else what it added at all frequencies goes to the floor."""
     model, power = search.model.changed(drop=[part]), search.summary.likelihood.terms(part).power
     if isinstance(part, Resonance | Relaxation):
-        for twin in (*model.of_kind(Resonance), *model.of_kind(Relaxation)):
+        for twin in model.oscillators:
             alike = 0.4 < twin.slow_rate / part.slow_rate < 2.5 and twin.reference == part.reference
             if alike and abs(centre_of(twin) - centre_of(part)) < twin.slow_rate:
                 return model.swapped(
@@ -92,8 +92,7 @@ def _simpler(search: Search, part: Part) -> list[list[Part]]:
     if frame.paired or part["damping"] < part["frequency"]:
         return []
     rates = np.array([part.slow_rate, part["damping"] - part.slow_rate])
-    power = own_terms(part, Grid(rates.clip(max=3))).power
-    assert power is not None
+    power = own_power(part, Grid(rates.clip(max=3)))
     pairs = zip(rates, 2 * np.abs(power[part.reference, part.reference]), strict=True)
     # An overdamped line has two corners. It may stand for either, or for a mode at one and noise at the other.
     slow, fast = (Relaxation.guess(frame, *one, shape, part.reference) for one in pairs)

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from postselect.analysis.inference.spectral.guide import Guide
-from postselect.analysis.inference.spectral.model import Model, own_terms
-from postselect.analysis.inference.spectral.motions import Flicker, Floor, Relaxation, Resonance
+from postselect.analysis.inference.spectral.model import Model, own_power
+from postselect.analysis.inference.spectral.motions import Flicker, Floor, Oscillator, Relaxation, Resonance
 from postselect.analysis.inference.spectral.parts import Grid, Part
 from postselect.analysis.inference.spectral.steady import Tone
 
-Oscillator = Resonance | Relaxation
 #: The mains stay within this share of their frequency, and their harmonics are followed up to this one.
 _MAINS_WITHIN, _LAST_HARMONIC = 0.004, 40
 #: Beside resonances, an overdamped component is a mode only if it is this many times the rest at its corner, and has
@@ -93,8 +92,7 @@ def height_of(part: Oscillator, model: Model) -> float:
         if isinstance(one, Floor | Flicker | Relaxation)
         or (isinstance(one, Resonance) and (one.overdamped or one.width > 5 * width))
     ]
-    own, *rest = (own_terms(one, grid).power for one in (part, *(one for one in others if one is not part)))
-    assert own is not None
+    own, *rest = (own_power(one, grid) for one in (part, *(one for one in others if one is not part)))
     return float(np.max(own[..., 0].diagonal().real / np.sum(rest, 0)[..., 0].diagonal().real))
 
 
@@ -143,7 +141,7 @@ def modes_of(model: Model, guide: Guide) -> list[Oscillator]:
     """From the lowest frequency."""
     modes: list[Oscillator] = [*_resonant_modes(model, guide), *filter(None, [overdamped_mode(model, guide)])]
     if isinstance(guide.modes, tuple):
-        modes = [one for one in (*model.of_kind(Resonance), *model.of_kind(Relaxation)) if one.named]
+        modes = [one for one in model.oscillators if one.named]
     elif guide.modes is not None:
         modes = sorted(modes, key=variance_of, reverse=True)[: guide.modes]
     return sorted(modes, key=centre_of)

@@ -45,15 +45,15 @@ class Window:
 
 def _windows(count: int) -> Iterator[tuple[int, Array]]:
     """Widths that double, each with starts half a width apart."""
-    for width in 2 ** np.arange(math.ceil(math.log2(count))):
+    for width in (2**power for power in range(math.ceil(math.log2(count)))):
         starts = np.arange(0, count - width + 1, max(1, width // 2))
-        yield int(width), starts if starts[-1] == count - width else np.append(starts, count - width)
+        yield width, starts if starts[-1] == count - width else np.append(starts, count - width)
 
 
 def limit(variates: float, width: int, count: int, chance: float) -> tuple[float, float]:
     """The ratios that no window of this width passes, but with this `chance` shared among all widths."""
     tail = chance / (2 * math.ceil(math.log2(count))) / (count / max(1, width // 2))
-    return tuple(float(ends(variates, tail)) / variates for ends in (scipy.special.gammaincinv, scipy.special.gammainccinv))  # type: ignore[return-value]  # fmt: skip
+    return scipy.special.gammaincinv(variates, tail) / variates, scipy.special.gammainccinv(variates, tail) / variates
 
 
 def misfits(ratio: Array, segments: int, chance: float, tolerance: float) -> list[Window]:

@@ -26,6 +26,8 @@ MOST_LINES = 60
 #: With more parts than these, a trial at one line is judged on the frequencies near it.
 LARGE_MODEL = 10
 _MOST_OVERLAPPING, _MOST_PASSES = 4, 10
+#: The search ends after this much `Likelihood.work`, which only a record that no model describes takes.
+_MOST_WORK = 150_000
 
 
 class Search:
@@ -36,6 +38,7 @@ class Search:
         #: The frequencies at which lines have been proposed, and how often other things have been tried.
         self.proposed: list[float] = []
         self.tried: Counter[Hashable] = Counter()
+        self._work = 0
         self._looked, self._left = (self.model, band), Leftover(self.summary, self.found)
 
     @property
@@ -62,8 +65,8 @@ class Search:
         places = [index for index, one in enumerate(self.model.parts) if free is None or one in free]
         for _ in range(_MOST_PASSES):
             parts = [self.model.parts[index] for index in places]
-            self.model = self.summary.likelihood.fit(self.model, parts, tolerance=0.1 + 0.02 * len(places))[0]
-            if self.summary.bins.resolve(self.model):
+            self.model = self._fit(self.summary.likelihood, self.model, parts, 0.1 + 0.02 * len(places), 25)
+            if self.exhausted or self.summary.bins.resolve(self.model):
                 break
             self.look()
 
@@ -77,10 +80,10 @@ class Search:
         model, best = self.model, None
         likelihood, also = (self.summary.likelihood, also) if at is None else self._near(at, also)
         least = now = likelihood.at(model).score + self._crowding(model)
-        for trial, price in trials:
+        for trial, price in (one for one in trials if not self.exhausted):
             free = [one for one in trial.parts if one not in model.parts or one in also]
             try:
-                fitted = likelihood.fit(trial, free, tolerance=0.5, rounds=rounds)[0]
+                fitted = self._fit(likelihood, trial, free, 0.5, rounds)
                 score = likelihood.at(fitted).score + price + self._crowding(fitted)
             except np.linalg.LinAlgError:
                 continue
@@ -95,6 +98,16 @@ class Search:
             self.model = self.summary.likelihood.allowed(best)
         return best is not None
 
+    def _fit(self, likelihood: Likelihood, model: Model, free: list[Part], tolerance: float, rounds: int) -> Model:
+        before = likelihood.work
+        model = likelihood.fit(model, free, tolerance=tolerance, rounds=rounds)[0]
+        self._work += likelihood.work - before
+        return model
+
+    @property
+    def exhausted(self) -> bool:
+        return self._work > _MOST_WORK
+
     def _near(self, line: Line, also: Collection[Part]) -> tuple[Likelihood, Collection[Part]]:
         whole, centre = self.summary.likelihood, line["frequency"]
         reach = 60 * line.frame.spacing + (20 * line.width if isinstance(line, Resonance) else 2 * line.reach)
@@ -106,8 +119,8 @@ class Search:
 
     def _crowding(self, model: Model) -> float:
         """Two lines that a segment does not tell apart take up a little of each segment's noise, whatever is there."""
-        lines = [*model.of_kind(Resonance), *model.of_kind(Tone)]
-        centres = np.sort([one["frequency"] for one in lines if isinstance(one, Tone) or one.narrow])
+        lines = [*(one for one in model.of_kind(Resonance) if one.narrow), *model.of_kind(Tone)]
+        centres = np.sort([one["frequency"] for one in lines])
         return float((self.segments.count - 1) * 2 * np.sum(np.diff(centres) < 2 * model.frame.spacing))
 
     def score_of(self, model: Model) -> float:

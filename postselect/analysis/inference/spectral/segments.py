@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self, TypeVar
 
 import numpy as np
 import scipy.fft
+from tqdm import tqdm
 
 from postselect._resources import usable_cores
 from postselect._typing import Array
@@ -26,6 +27,8 @@ SEGMENT = 2**18
 #: The samples of a detector in the pilot, on which the components are chosen, and in one piece of work.
 _PILOT, _PIECE = 2**20, 2**17
 _MOST_THREADS = 4
+#: A record with less noise than this share of its spread, such as a computed one, is given that much.
+_FAINTEST = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class Segments:
     pieces: list[Piece]
     #: What each real channel and each input is divided by.
     unit: Array
-    #: A filter that flattens a spectrum of many decades before the transform, so that its top cannot leak to its bottom.
+    #: A filter that flattens a spectrum of many decades before the transform, so that its top cannot leak down.
     flattening: Array | None
     #: A rough, smooth spectrum (detector, frequency) of the divided record, at frequencies from 0 to π.
     outline: Array
@@ -56,11 +59,13 @@ class Segments:
         sample = read(*pieces[len(pieces) // 2])
         sample = sample - sample.mean(2, keepdims=True)
         taps = min(8192, 2 * (span // 32)) if span >= 2048 else 0
-        outline = _outline(sample[:, : frame.channels], taps or span)
+        outline, spread = _outline(sample[:, : frame.channels], taps or span), sample.std((0, 2))
+        if np.any(np.median(outline, 1) < (_FAINTEST * spread[: frame.channels]) ** 2 / 2):
+            return cls.of(partial(_with_noise, read, _FAINTEST * spread), shots, samples, frame, longest)
         outline = outline.mean(0, keepdims=True) if frame.paired else outline
         if not np.all((level := np.median(outline, 1)) > 0):
             raise InputError("record is constant in one of its channels: it holds no signal and no noise there.")
-        outline, spread = outline / level[:, None], sample[:, frame.channels :].std((0, 2))
+        outline, spread = outline / level[:, None], spread[frame.channels :]
         unit = np.append(np.repeat(np.sqrt(level), 1 + frame.paired), np.where(spread > 0, spread, 1))
         flattening = None
         if taps and np.any(outline.mean(1) > span / 30 * np.quantile(outline, 0.3, axis=1)):
@@ -106,9 +111,7 @@ class Segments:
         if self.pilot is self:
             yield from map(function, self.transforms)
             return
-        from tqdm.auto import tqdm
-
-        threads, pending = min(usable_cores(), _MOST_THREADS), deque()  # type: ignore[var-annotated]
+        threads, pending = min(usable_cores(), _MOST_THREADS), deque[Future[_Found]]()
         with ThreadPoolExecutor(threads) as pool:
             for piece in tqdm(self.pieces, "Reading the record", unit="piece", disable=None, leave=False, delay=1):
                 pending.append(pool.submit(lambda piece: function(self._transform(piece)), piece))
@@ -130,6 +133,11 @@ class Segments:
             values = np.concatenate([frame.combining @ values[:, :2], values[:, 2:]], 1)
         found = scipy.fft.fftshift(scipy.fft.fft(values), -1) if frame.paired else scipy.fft.rfft(values)
         return found if self.restoring is None else found * self.restoring
+
+
+def _with_noise(read: Reader, sizes: Array, shots: slice, times: slice) -> Array:
+    values = read(shots, times)
+    return values + 2 * sizes[:, None] * np.random.default_rng([shots.start, times.start]).standard_normal(values.shape)
 
 
 def _outline(values: Array, length: int) -> Array:

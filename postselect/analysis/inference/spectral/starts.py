@@ -13,7 +13,7 @@ import scipy.linalg
 
 from postselect._typing import Array
 from postselect.analysis.inference.spectral.model import Model
-from postselect.analysis.inference.spectral.motions import Motion, Relaxation, Resonance
+from postselect.analysis.inference.spectral.motions import Motion, Resonance
 from postselect.analysis.inference.spectral.parts import Part, joined, sampled
 from postselect.analysis.inference.spectral.steady import Tone
 from postselect.models.statespace.long_records import Schedule
@@ -21,7 +21,7 @@ from postselect.models.statespace.long_records import Schedule
 #: The bias, in standard deviations, from which it is taken off; and the memory times over which it is summed.
 _MATTERS, _MEMORIES = 0.2, 12
 #: Tones last for the whole segment, and matter only in those that are shorter than this.
-_SHORT, _MOST_SAMPLES = 5000, 100_000
+_SHORT, _MOST_TONES, _MOST_SAMPLES = 5000, 8, 100_000
 _SHAPING = ("frequency", "damping", "rate", "along", "across")
 
 
@@ -29,13 +29,13 @@ def tilted(model: Model, segments: int) -> Model:
     """The model with each part's `tilt` brought up to date."""
     length, floor = model.frame.length, model.floor.covariance.diagonal()
     memories: dict[Motion, float] = {}
-    for one in (*model.of_kind(Resonance), *model.of_kind(Relaxation)):
+    for one in model.oscillators:
         memory = 1 / math.sqrt(one.slow_rate**2 + math.exp(one["force"]) / 4 / floor[one.reference])
         # A drift that outlasts the segments has no numbers worth mending.
         memories |= {one: min(memory, length)} if isinstance(one, Resonance) or memory < length else {}
     if segments < 4 or segments * max(memories.values(), default=0) < _MATTERS**2 * length:
         return model
-    tones = [one for one in model.of_kind(Tone) if length < _SHORT and not one.degree]
+    tones = [one for one in model.of_kind(Tone) if length < _SHORT and not one.degree][:_MOST_TONES]
     samples = length if tones else int(min(length, 30 + _MEMORIES * max(memories.values()), _MOST_SAMPLES))
     systems = {one: one.system() for one in model.of_kind(Motion)}
     starts = (

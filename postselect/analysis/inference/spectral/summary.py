@@ -12,7 +12,6 @@ from postselect._typing import Array
 from postselect.analysis.inference.spectral import matrices as mat
 from postselect.analysis.inference.spectral.likelihood import Bins, Evaluation, Likelihood
 from postselect.analysis.inference.spectral.model import Model, own_terms
-from postselect.analysis.inference.spectral.motions import Relaxation, Resonance
 from postselect.analysis.inference.spectral.parts import Grid, Part
 from postselect.analysis.inference.spectral.segments import Segments
 from postselect.analysis.inference.spectral.steady import Tone
@@ -77,7 +76,18 @@ class Summary:
         bins = Bins(centres, counts, count, _fewer(np.concatenate(rows)), scatter, restoring)
         sizes = np.bincount(np.arange(count) * groups // count)
         grouped /= sizes[:, None, None, None] * counts
-        return cls(segments, model, kept, starts, Likelihood(bins), power / count, raw / count, grouped, sizes, np.concatenate(left) if left else None)  # fmt: skip
+        return cls(
+            segments,
+            model,
+            kept,
+            starts,
+            Likelihood(bins),
+            power / count,
+            raw / count,
+            grouped,
+            sizes,
+            np.concatenate(left) if left else None,
+        )
 
     @property
     def bins(self) -> Bins:
@@ -138,7 +148,7 @@ def _levelling(model: Model, grid: Grid, centres: Grid, counts: Array) -> Array:
     bins would claim to know the linewidth far better than the record does.
     """
     factor, frame = np.ones(len(grid.angle), complex), model.frame
-    for part in (*model.of_kind(Resonance), *model.of_kind(Relaxation)):
+    for part in model.oscillators:
         system = part.system()
         reach = np.sqrt(np.trace(system.diffusion) / model.floor.covariance[part.reference, part.reference]) / 2
         poles = (
@@ -154,7 +164,7 @@ def _levelling(model: Model, grid: Grid, centres: Grid, counts: Array) -> Array:
 def _fewer(rows: Array) -> Array:
     if len(rows) <= 2 * rows[0].size:
         return rows
-    return mat.unflat(np.linalg.qr(mat.flat(rows), mode="r"), rows.shape[1:])
+    return mat.unflat(scipy.linalg.qr(mat.flat(rows), mode="r")[0][: 2 * rows[0].size], rows.shape[1:])
 
 
 class _Sums(NamedTuple):
@@ -206,7 +216,17 @@ class _Reference:
         if totals.driven is not None:
             unmixing[: frame.detectors, frame.detectors :] = totals.driven
         whole = kept[-1] - kept[0] == len(kept) - 1
-        found = cls(kept, starts, counts, free, driven, totals.free * restoring, mat.flat(mat.times(mat.adjoint(weights), estimating)), unmixing, None if driven is None else _levelling(model, grid, centres, counts))  # fmt: skip
+        found = cls(
+            kept,
+            starts,
+            counts,
+            free,
+            driven,
+            totals.free * restoring,
+            mat.flat(mat.times(mat.adjoint(weights), estimating)),
+            unmixing,
+            None if driven is None else _levelling(model, grid, centres, counts),
+        )
         return replace(found, kept=slice(kept[0], kept[-1] + 1)) if whole else found
 
     def sums(self, keep: bool, transforms: Array) -> _Sums:
