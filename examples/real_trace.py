@@ -14,6 +14,6 @@ else:
     table = np.column_stack([0.4 * np.arange(len(signal)), 500 + 3 * signal])
     np.savetxt(path, table, "%.3f", ";", header="Time (us);Channel A (mV)", comments="")
 
-result = ps.analyze(ps.clean(ps.read(path, site=0), detrend="drift"))
+result = ps.analyze(ps.read(path, site=0))
 print(result)
 result.report("trace.html", overwrite=True)

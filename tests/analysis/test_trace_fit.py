@@ -232,6 +232,7 @@ def test_a_line_with_more_conditional_variance_than_power_fails(rng):
     record = Mixture([LINE], 20_000).draw(rng)[0]
     result = analysed(record, steering=ps.Steering(fixed={"mode1.frequency": 0.9, "mode1.linewidth": 1e-5}))
     assert result.modes[0].conditional_variance is None
+    assert "line_power" in failed(result)
 
 
 def test_glitches_and_overload_marks_are_bridged(rng):
@@ -247,3 +248,19 @@ def test_glitches_and_overload_marks_are_bridged(rng):
     assert kept.conditional_variance is None or not within(kept.conditional_variance, made.variances()[0])
     record[20_000:22_000] = -9.9e37
     assert analysed(record).conditional_variance is None
+
+
+@pytest.mark.parametrize("name", ["sine", "ramp", "square", "copied channel", "levels"])
+def test_records_that_are_no_modes_get_no_confident_variance(name, rng, tmp_path):
+    times = np.arange(3000)
+    record = {
+        "sine": np.sin(0.3 * times),
+        "ramp": 1.0 * times,
+        "square": np.sign(np.sin(0.3 * times + 0.1)),
+        "copied channel": np.tile(rng.normal(size=3000), (2, 1)),
+        "levels": np.cumsum(rng.random(3000) < 0.01) % 2 * 1.0,
+    }[name]
+    result = analysed(record)
+    result.save(tmp_path / "result.nc")
+    assert result.conditional_variance is None
+    assert result.warnings

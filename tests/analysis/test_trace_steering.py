@@ -62,7 +62,7 @@ def test_parameters_are_fixed_and_bounded(two):
     ]
 
 
-def test_an_earlier_fit_carries_a_line_that_a_short_record_would_not_show(two, cli, tmp_path):
+def test_a_fit_starts_from_an_earlier_one_at_another_gain(two, cli, tmp_path):
     ps.write(two, tmp_path / "long.nc")
     ps.write(two.isel(time=slice(20_000)).assign(record=lambda run: 7 * run.record), tmp_path / "short.nc")
     earlier = cli("analyze long.nc -o earlier.nc --json")

@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.linalg
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from postselect.models.statespace.compiled import whitened
 from postselect.models.statespace.kalman import kalman_filter, kalman_smoother, kalman_taps, steady_state
+from postselect.models.statespace.long_records import Schedule
+from postselect.models.statespace.spectrum import density, resolvent
 from postselect.models.statespace.system import LinearSystem
 
 DT = 0.3
@@ -87,3 +90,27 @@ def test_the_fast_path_gives_the_same_innovations(rng):
     system, records = replace(random_system(rng, 4, 1, 0), mean=np.zeros(4)), rng.normal(size=(3, 1, 200))
     left, variances = whitened(system, DT, np.ascontiguousarray(records[:, 0].T))
     assert left.T * np.sqrt(variances) == pytest.approx(kalman_filter(system, DT, records).innovations[:, 0], abs=1e-8)
+
+
+def test_the_filter_and_smoother_of_long_records_follow_the_exact_ones(rng):
+    system = replace(random_system(rng, inputs=0), mean=np.zeros(3))
+    system = replace(system, drift=0.01 * system.drift, diffusion=1e-4 * system.diffusion, cross=0.01 * system.cross)
+    records = rng.normal(size=(2, 2, 3000))
+    exact = kalman_filter(system, DT, records)
+    paths = Schedule.of(system.sampled(DT), system.covariance, 3000).filtered_and_smoothed(records, np.eye(3))
+    assert paths[0].means[..., :64] == pytest.approx(exact.means[..., :64])
+    for path, states in zip(paths, (exact, kalman_smoother(exact)), strict=True):
+        variances = states.covariances[:, 0, 0]
+        assert path.covariance(0, 0) == pytest.approx(variances, rel=0.05)
+        assert np.abs((path.means - states.means)[:, 0] / np.sqrt(variances)).max() < 0.1
+
+
+def test_the_spectrum_of_a_sampled_system_is_the_transform_of_its_autocovariance(rng):
+    step, angles = random_system(rng, size=2).sampled(DT), np.array([0.0, 0.4, -2.0])
+    steady = scipy.linalg.solve_discrete_lyapunov(step.transition, step.state_noise)
+    expected = (step.readout @ steady @ step.readout.T + step.record_noise)[..., None] + 0j * angles
+    carried = step.transition @ steady @ step.readout.T + step.cross_noise
+    for lag in range(1, 3000):
+        term = (step.readout @ carried)[..., None] * np.exp(-1j * lag * angles)
+        expected, carried = expected + term + term.swapaxes(0, 1).conj(), step.transition @ carried
+    assert density(step, resolvent(step, np.expm1(1j * angles))) == pytest.approx(expected)

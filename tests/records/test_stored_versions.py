@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from mixtures import Line, Mixture
+from reference import within
 
 import postselect as ps
 
@@ -76,3 +78,11 @@ def test_a_run_of_estimates_with_the_checks_of_its_design():
     result = ps.analyze(EXTENDED / "estimates.nc")
     assert result.conditional_variance.value == pytest.approx(0.376197, rel=1e-5)
     assert {"glitches", "adc_steps"} <= {one.name for one in result.checks if one.passed}
+
+
+def test_a_state_filter_streams_and_starts_a_fit(rng):
+    stored = ps.load_filter(EXTENDED / "state.nc")
+    assert stored.stream().process(np.sin(np.arange(8)))[:, -1] == pytest.approx([0.052389, 0.369612], abs=1e-5)
+    run = ps.make_run(Mixture([Line(0.5, 0.1, 0.3)], 3000).draw(rng)[0], dt=1)
+    (mode,) = ps.analyze(run, steering=ps.Steering(start=EXTENDED / "state.nc")).modes
+    assert within(mode.frequency, 0.5 / (2 * np.pi))

@@ -100,7 +100,8 @@ class LinearFilter(ProjectingFilter):
             return super()._follower(setting)
         taps = np.zeros((sampling.geometry.sites, sampling.sources, self.samples))
         for site, row in enumerate(taps):
-            row[(own := self.taps(site)[setting]).source.values] = own.values
+            own = self.taps(site)[setting]
+            row[own.source.values] = own.values
         return Convolution(taps, self._shift[setting], self._level)
 
     def _at_rest(self, record_mean: float | Array) -> Self:

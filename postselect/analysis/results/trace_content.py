@@ -224,7 +224,7 @@ def _span(result: TraceFindings) -> tuple[float, float]:
 
 
 def _motion_panels(result: TraceFindings) -> list[Panel]:
-    if not result.modes:
+    if not any(one.conditional_variance for one in result.modes):
         return []
     found, data = result._found, result._data
     index = max(

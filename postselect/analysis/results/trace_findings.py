@@ -213,7 +213,10 @@ class TraceFindings(Judged):
             return arrays
         samples = min(data.samples, most := _MOST_STORED // len(self.modes))
         shots, units = min(data.shots, most // samples), "quantum" if self._found.advice.gain else "detector"
-        path = self._motion.dataset(slice(0, shots), slice(0, samples), units)
+        try:
+            path = self._motion.dataset(slice(0, shots), slice(0, samples), units)
+        except InputError:  # The numbers are stored all the same.
+            return arrays
         plain = path[["x", "p"]].isel(estimate=0, drop=True)
         return arrays.merge(plain).merge(path.rename(x="x_estimates", p="p_estimates"))
 

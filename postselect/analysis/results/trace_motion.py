@@ -92,7 +92,12 @@ class Motion:
             "This trajectory",
             "Ask for a part of it, with start and stop.",
         )
-        paths = follower.paths(data.read(shots, wider)[:, found.sources], self._level, whole=whole)
+        try:
+            paths = follower.paths(data.read(shots, wider)[:, found.sources], self._level, whole=whole)
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                "The fitted model has no Kalman filter, so there is no trajectory. See the checks."
+            ) from error
         (sizes, unit), cut = self.units(units), slice(times.start - wider.start, times.stop - wider.start)
         variables: dict[str, Any] = {}
         sizes = np.where(np.isin(np.arange(len(sizes)), self._rows), sizes, np.nan).reshape(-1, 2)
