@@ -50,6 +50,7 @@ CASES = {
     "drift": Mixture([LINE], ramp=50),
     "1/f": Mixture([LINE], colours=[(one, 0.3) for one in np.geomspace(1e-5, 1, 9)]),
     "steep filter": Mixture([LINE], response=sections("ellip", 8, 0.05, 70, 0.6)),
+    "narrow passband": Mixture([Line(0.04, 0.0008, 0.0001)], 200_000, response=sections("butter", 6, 0.04)),
     "gentle filter": Mixture([LINE], response=sections("butter", 2, 0.25)),
     "AC coupling": Mixture([LINE], response=sections("butter", 1, 0.05, "highpass")),
     "lock-in": Mixture([Line(0, 0.006, 0.008)], paired=True),
@@ -156,6 +157,16 @@ def test_a_tone_that_wanders_is_no_mode(kind, rng):
     (tone,) = result.to_dict()["tones"]
     assert not tone["steady"]
     assert tone["amplitude"]["value"] == pytest.approx(20, rel=0.03)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_bead_keeps_its_corner_beside_a_drift(seed):
+    rng = np.random.default_rng(seed)
+    record = Mixture([Line(0, 0.04, 1)], 400_000, tones=[(0.01, 3)]).draw(rng)[0]
+    (mode,) = analysed(record + 0.05 * rng.normal(size=len(record)).cumsum()).modes
+    assert mode.frequency.value == 0
+    assert within(mode.linewidth, 0.04)
+    assert mode.linewidth.error < 0.002
 
 
 def test_a_ring_down_is_no_glitch_and_sharpens_the_linewidth(rng):

@@ -86,9 +86,7 @@ def test_shot_noise_tells_the_detectors_response_from_noise(rng):
     assert assumed.conditional_variance.value < 0.6 * truth
     assert any("--floor response" in one for one in assumed.assumptions)
     assert stated.conditional_variance.value == pytest.approx(truth, rel=0.06)
-    cleaned = ps.clean(run, shot_noise=dark)
-    gain = float(cleaned.record.std() / run.record.std())
-    measured = ps.analyze(cleaned, gain=gain)
+    measured = ps.analyze(ps.clean(run, shot_noise=dark), gain=1)
     assert within(measured.conditional_variance, truth)
     assert measured.conditional_variance.error < 0.025 * truth
     assert not [one for one in measured.checks if one.passed is False]

@@ -7,6 +7,7 @@ import h5py
 import nptdms
 import numpy as np
 import pytest
+import xarray as xr
 from mixtures import DT, Line, Mixture
 from reference import within
 
@@ -105,4 +106,7 @@ def test_segments_beyond_the_pilot_count(tmp_path, rng, monkeypatch):
     assert result.conditional_variance.error < 0.007 * made.variances()[0]
     assert [one.value for one in result.tones] == pytest.approx([0.503, 1.3], abs=2e-5)
     assert f"near the time {1_300_000 * DT:.6g}" in " ".join(result.warnings)
+    result.save(tmp_path / "result.nc")
+    with xr.open_dataset(tmp_path / "result.nc") as saved:
+        assert (saved.x.sizes["time"], saved.x_estimates.sizes["first_time"]) == (1_400_000, 2**19)
     assert result.trajectory(1e5, 1e5 + 100).x.shape == (3, 1, 1, 628)

@@ -17,6 +17,7 @@ from postselect.analysis.inference.spectral.motions import Oscillator, Resonance
 from postselect.analysis.inference.spectral.responses import Rolloff
 from postselect.analysis.inference.spectral.roles import centre_of
 from postselect.analysis.inference.spectral.search import MOST_LINES
+from postselect.analysis.inference.spectral.second_looks import touch
 
 #: A band may differ from the model by this share. What that leaves in doubt is added to the errors.
 TOLERANCE = 0.03
@@ -116,6 +117,10 @@ class Verdicts:
             )
             told.append(f"{subject} wanders by about {size} (rms)")
         moved = [one.mode for one in changes if one.what == "frequency" and one.mode is not None]
+        lines = [one for one in moved if isinstance(one, Resonance)]
+        moved = [
+            one for one in self.fit.modes if isinstance(one, Resonance) and any(touch(one, each) for each in lines)
+        ]
         withheld = self.withhold([one for one in self.fit.modes if unsteadiness(changes, one) > _UNSTEADY], moved)
         if any(unsteadiness(changes, one) for one in set(self.fit.modes) - self.without_variance):
             kept = (

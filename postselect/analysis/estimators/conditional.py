@@ -23,6 +23,8 @@ from postselect.models.statespace.system import LinearSystem, SampledSystem
 
 #: The filter has settled, as far as it ever matters, after so many lengths of a segment.
 _SETTLED = 256
+#: Noise that the modes might hide adds at most this share of their conditional variance to its error.
+_MOST_HIDDEN = 0.05
 
 
 class Numbers(NamedTuple):
@@ -155,7 +157,13 @@ class Conditional:
         wider = with_hidden_noise(fit)
         with np.errstate(over="ignore", invalid="ignore"):  # A filter that is not stable ends as NaN, and is refused.
             values = _numbers(fit, joint, joint.step.covariance)
-            deviations = _deviations(wider, joint if wider is fit else Joint(wider.model, forces))
+            deviations = _deviations(fit, joint)
+            if wider is not fit:
+                # The doubt is a prior one, and most records hide nothing, so it is kept within bounds.
+                more = _deviations(wider, Joint(wider.model, forces))
+                added = np.sum(more[:, -1] ** 2) - np.sum(deviations[:, -1] ** 2)
+                share = min(1.0, (_MOST_HIDDEN * values[-1]) ** 2 / added) if added > 0 else 0.0
+                deviations = np.vstack([math.sqrt(1 - share) * deviations, math.sqrt(share) * more])
         return cls(
             fit,
             joint,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -59,9 +59,6 @@ class Mode:
             "detector": self.detector,
             "physical": {name: one.to_dict() for name, one in self.physical.items()},
         }
-
-    def _without_variance(self) -> "Mode":
-        return replace(self, conditional_variance=None, variance=None, correlation=None, physical={})
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,8 +27,8 @@ from postselect.errors import InputError
 from postselect.records import schema
 
 _BLOCKS = 25
-#: A stored result holds the trajectory of so many first samples, over all modes.
-_MOST_STORED = 2**20
+#: Over all modes, a stored result holds the trajectory of so many first samples, and the filtered part of so many.
+_MOST_STORED, _MOST_FILTERED = 2**19, 2**25
 
 
 class TraceFindings(Judged):
@@ -218,7 +218,12 @@ class TraceFindings(Judged):
         except InputError:  # The numbers are stored all the same.
             return arrays
         plain = path[["x", "p"]].isel(estimate=0, drop=True)
-        return arrays.merge(plain).merge(path.rename(x="x_estimates", p="p_estimates"))
+        path = path.rename(x="x_estimates", p="p_estimates")
+        if (shots, samples) != (data.shots, data.samples):
+            path = path.rename(shot="first_shot", time="first_time")
+            whole = data.shots * data.samples * len(self.modes) <= _MOST_FILTERED
+            plain = self.quadratures if whole else plain.rename(shot="first_shot", time="first_time")
+        return arrays.merge(plain, compat="equals").merge(path, compat="equals")
 
 
 def _block_means(values: Array) -> Array:

@@ -29,6 +29,7 @@ UNSTEERED = Steering()
 _VAGUE = 0.5
 #: Beyond this, I and Q are two detectors of a real signal and no mixer's flaw.
 _MOST_IMBALANCE = 0.25
+_CONDITIONAL = ("conditional", "measurement_rate", "efficiency", "purity")
 _QUANTUM = ("conditional_variance_x", "conditional_variance_p", "occupation", "efficiency", "purity")
 
 
@@ -125,10 +126,11 @@ class Modelled:
                 "Add a dither, or give the force's calibration with --fix mode1.drive=VALUE."
             )
             verdicts.checks.append(caveat("resolution", message))
-        vague = [part for part, one in pairs.items() if _relative(one.conditional_variance) > _VAGUE]
-        if vague := [part for part in vague if part not in verdicts.without_variance]:
-            message = f"The record shows too little of the random force on a mode. {verdicts.withhold(vague)}"
-            verdicts.checks.append(caveat("resolution", message))
+        trusted = (part for part in pairs if part not in verdicts.without_variance)
+        self._vague = [part for part in trusted if _relative(pairs[part].conditional_variance) > _VAGUE]
+        if self._vague:
+            message = "The record shows too little of the random force on a mode, or of the noise beneath it."
+            verdicts.checks.append(caveat("resolution", f"{message} {verdicts.withhold(self._vague)}"))
         self._unphysical = [
             part for part, one in pairs.items() if part not in verdicts.without_variance and _beyond_bounds(one)
         ]
@@ -160,7 +162,12 @@ class Modelled:
         if part in self._unphysical:
             rates = (*_QUANTUM, "measurement_rate", "decoherence_rate", "temperature_k")
             mode = replace(mode, physical={name: one for name, one in mode.physical.items() if name not in rates})
-        return mode._without_variance() if part in self.verdicts.without_variance else mode
+        if part in self._vague:  # The line itself is well known.
+            kept = {name: one for name, one in mode.physical.items() if not name.startswith(_CONDITIONAL)}
+            return replace(mode, conditional_variance=None, correlation=None, physical=kept)
+        if part in self.verdicts.without_variance:
+            return replace(mode, conditional_variance=None, variance=None, correlation=None, physical={})
+        return mode
 
     @cached_property
     def total(self) -> Estimate | None:

@@ -10,8 +10,8 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.analysis.inference.spectral import inputs
-from postselect.analysis.inference.spectral.model import Model
-from postselect.analysis.inference.spectral.motions import Flicker, Floor, Motion, Resonance
+from postselect.analysis.inference.spectral.model import Model, own_power
+from postselect.analysis.inference.spectral.motions import Flicker, Floor, Motion, Relaxation, Resonance
 from postselect.analysis.inference.spectral.parts import Grid, Part
 from postselect.analysis.inference.spectral.proposals import Leftover
 from postselect.analysis.inference.spectral.responses import Curve, Rolloff
@@ -20,7 +20,7 @@ from postselect.analysis.inference.spectral.scan import Window
 from postselect.analysis.inference.spectral.search import Search, Trial
 from postselect.analysis.inference.spectral.steady import Drift
 
-_MOST_BROAD, _LONGEST_DELAY = 5, 256
+_MOST_BROAD, _LONGEST_DELAY, _HIGH_CORNER = 5, 256, 10
 #: The deviance that one more degree of a drift must gain, a knot of a curve, and a change of the delay.
 _WORTH_A_DEGREE, _WORTH_A_KNOT, _WORTH_A_DELAY = 14.0, 5.0, 4.0
 #: Broad components are tried if a misfit has less than this chance; and the free curve, if it is this clear and large.
@@ -65,8 +65,12 @@ def add_background(search: Search) -> bool:
             trials.append(
                 (model.changed([replace(drift, degree=drift.degree + more)], [drift]), more * _WORTH_A_DEGREE)
             )
-    # With nothing beneath it, a gentle roll-off is more likely the flank of a heavily damped mode.
-    later = [one for one in trials if isinstance(one[0].parts[-1], Rolloff) and not model.of_kind(Motion)]
+    return _take_best(search, trials)
+
+
+def _take_best(search: Search, trials: list[Trial]) -> bool:
+    """With nothing beneath it, a gentle roll-off is more likely the flank of a heavily damped mode, and comes last."""
+    later = [one for one in trials if isinstance(one[0].parts[-1], Rolloff) and not search.model.of_kind(Motion)]
     first = [one for one in trials if one not in later]
     return search.attempt(first, _giving_way(search)) or search.attempt(later, _giving_way(search))
 
@@ -78,11 +82,56 @@ def _broad_trials(search: Search, leftover: Leftover) -> list[Trial]:
     return [(best := min(guesses, key=search.score_of), best.parts[-1].worth) for guesses in kinds]
 
 
+def simpler_background(search: Search) -> bool:
+    """Heavily damped lines can mimic anything. Where they share the work, it is built up again without them."""
+    before = search.model
+    dropped = [one for one in search.broad if not (one.named or isinstance(one, Floor))]
+    search.tried[key := ("simpler", len(search.lines) - len(dropped))] += 1
+    if len(dropped) < 2 or before.free_curves or search.tried[key] > 1:
+        return False
+    if not any(isinstance(one, Resonance) for one in dropped):
+        return False
+    search.model = search.summary.likelihood.allowed(before.changed(drop=dropped).less_skewed(0))
+    search.settle([search.model.floor])
+    for _ in range(3):
+        trials = _broad_trials(search, search.leftover(afresh=False))
+        if not _take_best(search, [one for one in trials if not isinstance(one[0].parts[-1], Resonance)]):
+            break
+        search.settle(_giving_way(search))
+    search.look(before.parts)
+
+    def cost(model: Model) -> float:
+        return search.score_of(model) + sum(one.worth for one in model.parts if math.isfinite(one.worth))
+
+    search.model = min(before, search.model, key=cost)
+    return search.model is not before
+
+
+def corner_in_flicker(search: Search) -> bool:
+    """1/f noise that ends in a corner far above the floor is more simply an overdamped mode beside a drift."""
+    model, frame = search.model, search.model.frame
+    for law in model.of_kind(Flicker) if not (frame.paired or search.tried["corner"]) else ():
+        rate, detector = math.exp(law["top"]), law.reference
+        density = own_power(law, Grid(np.array([rate / 10, rate])))[detector, detector].real
+        if rate < 1 and density[1] > _HIGH_CORNER * model.floor.covariance[detector, detector]:
+            search.tried["corner"] += 1
+            slow = [one for one in search.broad if isinstance(one, Motion) and not one.named]
+            shape, lowest = law.system().readout[:, 0], 2 * frame.spacing
+            mode = Relaxation.guess(frame, rate, 2 * density[1], shape, detector)
+            drift = Relaxation.guess(
+                frame, lowest, own_power(law, Grid(np.array([lowest])))[detector, detector, 0].real, shape, detector
+            )
+            weaker = Flicker.guess(frame, rate / 10, density[0] / 30, 1.3, shape, detector)
+            trials = [(model.changed([mode, one], slow), -law.worth) for one in (drift, weaker)]
+            return search.attempt(trials, model.parts, rounds=25)
+    return False
+
+
 def one_power_law(search: Search) -> bool:
     """Relaxations that were added one by one may together be 1/f noise."""
     slow = [one for one in search.broad if isinstance(one, Motion) and not one.named]
     slow = [one for one in slow if not isinstance(one, Resonance) or one["damping"] > abs(one["frequency"])]
-    if search.guide.floor != "noise" or len(slow) < 2:
+    if search.guide.floor != "noise" or len(slow) < 2 or search.tried["corner"]:
         return False
     first, frame = slow[0], search.model.frame
     pivot, shape, detector = math.sqrt(frame.spacing), first.system().readout[: frame.detectors, 0], first.reference

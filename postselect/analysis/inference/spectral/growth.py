@@ -11,7 +11,9 @@ from postselect.analysis.inference.spectral.search import Search
 _REFINEMENTS = (
     line_steps.tones_among_modes,
     line_steps.add_harmonics,
+    broad_steps.simpler_background,
     broad_steps.one_power_law,
+    broad_steps.corner_in_flicker,
     line_steps.split,
     broad_steps.add_curve,
 )

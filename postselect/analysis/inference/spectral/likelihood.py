@@ -235,6 +235,11 @@ class Evaluation:
         own = self._shapes[part]
         return self._amplitudes[:, own], self._inverse[own] @ self._inverse[own].T
 
+    @property
+    def left(self) -> Array:
+        """The whitened products (detector, detector, bin) of what the model leaves of the bins' means."""
+        return mat.outer_sum(mat.unflat(self._left, self._shape)) / (2 * self.bins.segments)
+
     @cached_property
     def leverage(self) -> Array:
         """The share (detector, detector, bin) of a bin's whitened noise that the free motions take up."""

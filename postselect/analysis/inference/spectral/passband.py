@@ -13,6 +13,7 @@ from postselect.analysis.inference.spectral.summary import Band
 
 #: A cliff falls by this factor within this ratio of frequencies, and the spectrum never comes back.
 _FALL, _WITHIN = 30, 1.15
+_LONG_FALL, _LONG = 5000, 2.5
 #: Below this share of the highest frequency, a steep fall is more likely the flank of low-frequency noise.
 _LOWEST_CLIFF = 0.04
 #: Two octaves take a mode's flank down by about 250, and a wall by more than this.
@@ -35,6 +36,16 @@ def cliffs(outline: Array, frame: Frame) -> tuple[Band, list[Coupling]]:
         for k in places[places > _LOWEST_CLIFF * last]
         if shoulder(level[int(0.7 * k) : k], level[k], level[int(min(_WITHIN * k, 0.98 * last)) :])
     ]
+    # A gentler filter shows in a long fall from a flat stretch.
+    tops = (
+        tops
+        or [
+            k
+            for k in places[(places > _LOWEST_CLIFF * last / 2) & (_LONG * places < 0.98 * last)]
+            if shoulder(level[k // 2 : k], level[k], _LONG_FALL / _FALL * level[int(_LONG * k) :])
+            and 1 / 3 < np.quantile(level[k // 4 : k // 2], 0.3) / np.quantile(level[k // 2 : k], 0.3) < 3
+        ][-1:]
+    )
     bottoms = [k for k in places if shoulder(level[k : int(1.4 * k)], level[k], level[1 : int(k / _WITHIN)])]
     high = math.pi * max(k for k in tops if k < 1.2 * tops[0]) / last if tops else math.pi
     low = math.pi * min(bottoms) / last if bottoms and not frame.paired else 0.0

@@ -128,6 +128,8 @@ def overdamped_mode(model: Model, guide: Guide) -> Oscillator | None:
     # A drift may hold more variance, but it does so in few frequencies.
     best = max(slow, key=lambda one: variance_of(one) * math.sqrt(one.slow_rate))
     lines = _resonant_modes(model, guide)
+    if lines and best.slow_rate < _DOMINANT * model.frame.spacing:
+        return None
     if not lines:
         return best if height_of(best, model) > 0.5 else None
     return (

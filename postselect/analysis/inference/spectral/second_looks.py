@@ -93,7 +93,7 @@ def rejoined(fit: TraceFit, wandering: Collection[Part]) -> TraceFit:
     for line in sorted(
         (one for one in fit.model.of_kind(Resonance) if not (one.named or one.overdamped)), key=centre_of
     ):
-        groups += [] if any(_touch(line, one) for one in groups[-1]) else [[]]
+        groups += [] if any(touch(line, one) for one in groups[-1]) else [[]]
         groups[-1].append(line)
     model = fit.model
     for group in (one for one in groups if len(set(one) & set(wandering)) > 1):
@@ -109,6 +109,7 @@ def rejoined(fit: TraceFit, wandering: Collection[Part]) -> TraceFit:
     return TraceFit.around(model, fit.guide, fit.band, summary, status)
 
 
-def _touch(one: Resonance, other: Resonance) -> bool:
+def touch(one: Resonance, other: Resonance) -> bool:
+    """Whether two lines are so near, and so alike, that they could be one that wanders."""
     both = one.width + other.width
     return abs(one["frequency"] - other["frequency"]) < 3 * both and both < 20 * min(one.width, other.width)

@@ -113,6 +113,9 @@ class Summary:
         """What is left, whitened by a model near that of the pass: the unit matrix at each frequency if it is right."""
         count = self.segments.frame.detectors
         whitened = mat.sandwich(self.spread(found.whitening), self.power[:count, :count])
+        # Bins of one frequency lie where the model's free motions matter, and there the fit's own are taken off.
+        single = self.bins.counts == 1
+        whitened[..., self.starts[single]] = found.left[..., single]
         return whitened + np.repeat(found.leverage, self.bins.counts, -1)
 
 
