@@ -12,7 +12,8 @@ from contextlib import contextmanager
 import click
 
 from postselect._text import printable
-from postselect.cli.analyze import analyze, convert, design
+from postselect.cli.analyze import analyze, design
+from postselect.cli.files import convert, info
 from postselect.cli.reproduce import reproduce
 from postselect.cli.run import run
 from postselect.cli.station import calibrate, serve, sweep, template
@@ -20,7 +21,7 @@ from postselect.errors import InputError, InstrumentError
 
 
 @click.group(
-    commands=[run, analyze, design, convert, calibrate, sweep, serve, template, reproduce],
+    commands=[run, analyze, design, convert, info, calibrate, sweep, serve, template, reproduce],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="postselect")

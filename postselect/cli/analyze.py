@@ -1,19 +1,16 @@
-"""`postselect analyze`, `design` and `convert`."""
+"""`postselect analyze` and `design`."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import postselect as ps
-from postselect._text import printable
-from postselect.cli import options, output, traces
+from postselect.cli import files, options, output, traces
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_CLEANING = ("until", "detrend", "notch", "demodulate", "phase", "decimate")
 _ANALYSING = ("method", "fit", "block", "pure", "gain", "scheduler", "keep_glitches")
 _analysing = options.together(
     options.method,
@@ -31,6 +28,7 @@ _analysing = options.together(
 
 @click.command(short_help="Postselect stored runs, or analyse a trace.")
 @options.reading
+@options.cleaning
 @click.option("--filter", "saved", type=options.FILE, metavar="FILTER.nc", help="Use this filter.")
 @options.block
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
@@ -46,33 +44,12 @@ def analyze(**choices: Any) -> int:
 
 @click.command(short_help="Design a filter, and store it.")
 @options.reading
+@options.cleaning
 @click.option("-o", "--output", "path", type=options.FILE, metavar="FILTER.nc", required=True, help="Store it here.")
 @_analysing
 def design(**choices: Any) -> int:
     """Design a filter on FILE, and store it for `analyze --filter`. The summary is its held-out score."""
     return _analyze("filter", **choices)
-
-
-@click.command(short_help="Read and clean files, and store them as a run.")
-@options.reading
-@click.option("-o", "--output", "path", type=options.FILE, metavar="RUN.nc", required=True, help="Store it here.")
-@options.printing
-def convert(path: Path, overwrite: bool, as_json: bool, **reading: Any) -> None:
-    """Store FILE as a run, in volts and seconds where it gives units."""
-    from postselect.analysis.display.content import describe_run
-    from postselect.records import schema
-
-    output.check_outputs([path], _inputs(reading), overwrite=overwrite)
-    run = _read(**reading)
-    if schema.time_units(run) == schema.SAMPLES:
-        raise ps.InputError(f"Found {describe_run(run)}, but no time step. Give it with --dt SECONDS.")
-    ps.write(run, path, overwrite=overwrite)
-    notes, units = schema.run_warnings(run), run["record"].attrs.get("units") if "record" in run else None
-    summary = dict(zip(("shots", "sites", "samples"), schema.shape_of(run), strict=True))
-    found = {"dt": schema.sample_interval(run), "units": units, "history": schema.steps_of(run)}
-    text = printable(f"Wrote {describe_run(run)} to {path}")
-    click.echo(json.dumps({**summary, **found, "warnings": notes, "files": {"run": str(path)}}) if as_json else text)
-    output.warn(notes)
 
 
 def _analyze(
@@ -90,7 +67,7 @@ def _analyze(
     target: str | None = None,
     **choices: Any,
 ) -> int:
-    output.check_outputs([path, report, export], [*_inputs(choices), saved, choices["start"]], overwrite=overwrite)
+    output.check_outputs([path, report, export], [*files.inputs(choices), saved, choices["start"]], overwrite=overwrite)
     if export is not None:
         from postselect.analysis.filters.export import check_bits, check_ending
 
@@ -99,7 +76,7 @@ def _analyze(
     elif bits is not None:
         raise ps.InputError("--bits applies only with --export.")
     analysing = {key: choices.pop(key) for key in _ANALYSING if key in choices} | traces.advice_from(choices)
-    run = _read(**choices)
+    run = files.read(**choices)
     result = ps.analyze(run, filter=saved, model=_model(run, model) if model else None, **analysing)
     state = target == "state"
     if target is not None and not isinstance(result, ps.TraceResult):
@@ -136,26 +113,3 @@ def _model(run: "xr.Dataset", settings: dict[str, Any]) -> Any:
     stated = json_attr(run, "nominal_model", {})
     stated = stated if isinstance(stated, dict) and settings.get("name") in (None, stated.get("name")) else {}
     return from_description(stated | settings)
-
-
-def _inputs(reading: dict[str, Any]) -> list[Path | None]:
-    files = [one for path in reading["files"] for one in (path.iterdir() if path.is_dir() else [path])]
-    names = [name for one in (reading["outcome"] or "", *reading["label"]) for name in (one, one.rpartition(":")[0])]
-    return [*files, reading["shot_noise"], *(Path(name) for name in names if name)]
-
-
-def _read(files: tuple[Path, ...], shot_noise: Path | None, **reading: Any) -> "xr.Dataset":
-    steps = {key: reading.pop(key) for key in _CLEANING}
-    if steps["demodulate"] is not None and steps["phase"] is None and reading["iq"] is not None:
-        asked = reading.pop("iq")
-        # A single channel has I and Q only once it is mixed down.
-        steps["phase"], reading["iq"] = (asked, None) if ps.read(files, **reading).sizes["site"] == 1 else (None, asked)
-    shared = {key: reading[key] for key in ("record", "dt", "axes", "decimal", "site")}
-    noise = None if shot_noise is None else ps.read(shot_noise, **shared)
-    run = ps.read(files, **reading)
-    source = run.encoding
-    if noise is not None and noise.attrs.get("iq") and not run.attrs.get("iq"):
-        noise = ps.read(shot_noise or "", iq=0.0, **shared)
-    run = ps.clean(run, shot_noise=noise, **steps)
-    run.encoding = source
-    return run

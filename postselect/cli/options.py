@@ -64,10 +64,8 @@ method = click.option(
     help="Route to the filter: auto (the default), wiener, record, nonlinear, analytic, regression or quantum.",
 )
 report = click.option("--report", type=FILE, metavar="FILE.html", help="Write a self-contained page.")
-printing = together(
-    click.option("--overwrite", is_flag=True, help="Allow replacing output files that exist."),
-    click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary."),
-)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary.")
+printing = together(click.option("--overwrite", is_flag=True, help="Allow replacing output files that exist."), as_json)
 reading = together(
     click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
     click.option("--record", metavar="NAME", help="The array of the detector signal. A,B or CH* makes channels."),
@@ -82,6 +80,7 @@ reading = together(
     click.option("--dt", type=float, metavar="SECONDS", help="The sample interval; it overrides the file's."),
     click.option("--axes", metavar="A,B", help="What the array's axes run over, such as time,shot."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the text leaves it open."),
+    click.option("--raw", metavar="TYPE", help="The type of bare samples, such as int16,channels=2,skip=512."),
     click.option("--shot-length", type=int, metavar="SAMPLES", help="Cut each trace into shots of this length."),
     click.option("--trigger", metavar="NAME", help="Start a shot at each rising edge of this channel."),
     click.option("--iq", type=number_or_text, metavar="DEGREES", help="Keep one quadrature of I and Q, or: principal."),
@@ -93,6 +92,8 @@ reading = together(
     click.option("--periodic", is_flag=True, help="The sites form a uniform ring, or with --shape a torus."),
     click.option("--shape", metavar="AxB", help="The grid that the sites fill, row by row."),
     click.option("--drop-bad", is_flag=True, help="Leave out the shots that clip, are constant or hold NaN."),
+)
+cleaning = together(
     click.option("--until", type=float, metavar="SECONDS", help="Drop the samples from this time on."),
     click.option("--detrend", type=click.Choice(["offset", "drift"]), help="Take this off the records."),
     click.option("--notch", type=float, multiple=True, metavar="HZ", help="Remove this tone. Repeatable."),

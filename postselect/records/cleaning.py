@@ -15,6 +15,7 @@ from postselect.errors import InputError
 from postselect.records import schema
 from postselect.records.chunks import loaded_records, records_of
 from postselect.records.context import INPUT_DIMS, as_labels
+from postselect.records.screening import refuse_overloads
 from postselect.records.shaping import one_quadrature
 from postselect.records.spectrum import Periodogram
 
@@ -87,6 +88,7 @@ def clean(
 def _floats(run: xr.Dataset) -> Array:
     record = loaded_records(run)
     schema.require_finite("record", record, remedy=" --drop-bad leaves such shots out.")
+    refuse_overloads("record", record)
     return record.astype(float)
 
 

@@ -10,6 +10,38 @@ from postselect.records.chunks import loaded_records
 
 #: Data with fewer levels are states, not a converter's codes.
 _FEWEST_LEVELS = 6
+#: Instruments write about 9.9e37 for a sample beyond their range.
+OVERLOAD = 1e30
+
+
+def overloaded(values: Array) -> Array | None:
+    """Where the mark of an overload stands, or None if nowhere."""
+    marked = (
+        values.dtype.kind == "f"
+        and values.size
+        and max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None)) > OVERLOAD
+    )
+    return np.abs(values) > OVERLOAD if marked else None
+
+
+def overload_notes(run: xr.Dataset) -> list[str]:
+    if "input" in run:
+        refuse_overloads("input", run.input.values)
+    if (marks := overloaded(run.record.values)) is None:
+        return []
+    shot, site, sample = np.argwhere(marks)[0]
+    return [
+        f"{marks.sum()} sample(s) hold {run.record.values[shot, site, sample]:.3g}, an instrument's mark for an "
+        f"overload and no reading. The first is sample {sample} of shot {shot}. --drop-bad leaves such shots out."
+    ]
+
+
+def refuse_overloads(name: str, values: Array) -> None:
+    if (marks := overloaded(values)) is not None:
+        raise InputError(
+            f"The {name} of shot {np.argwhere(marks)[0, 0]} holds {values[marks][0]:.3g}, an instrument's mark for an "
+            "overload. --drop-bad leaves such shots out; --shot-length SAMPLES cuts a single trace into shots for that."
+        )
 
 
 def at_rails(values: Array) -> Array:
@@ -29,6 +61,9 @@ def without_bad_shots(run: xr.Dataset) -> xr.Dataset:
         if name in run and run[name].dtype.kind == "f":
             broken |= ~np.isfinite(run[name].values).reshape(len(record), -1).all(1)
     clipped = np.any([at_rails(record[:, site]).any(1) for site in range(record.shape[1])], axis=0)
+    for name in [name for name in ("record", "outcome", "input") if name in run]:
+        if (marks := overloaded(record if name == "record" else run[name].values)) is not None:
+            clipped |= marks.reshape(len(record), -1).any(1)
     clipped |= run.clipped.values > 0 if "clipped" in run else False
     varied = np.unique(record[:1000, 0, :1000]).size >= _FEWEST_LEVELS and record.shape[2] >= 8
     constant = (record == record[..., :1]).all(2).any(1) & varied

@@ -103,7 +103,7 @@ def one_quadrature(run: xr.Dataset, angle: str | float) -> xr.Dataset:
         raise InputError(f"The quadrature of I and Q must be principal or an angle in degrees, got {angle!r}.")
     cosine, sine = (wave(turns)[:, None].astype(np.result_type(record, np.float32)) for wave in (np.cos, np.sin))
     run = schema.with_record(run, record[:, ::2] * cosine + record[:, 1::2] * sine)
-    run.attrs.pop("channels", None)
+    run.attrs = {key: one for key, one in run.attrs.items() if key not in ("channels", "channel_units")}
     return schema.with_step(run, "one quadrature of I and Q", degrees=round(float(np.degrees(turns[0])), 3))
 
 

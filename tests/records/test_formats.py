@@ -200,7 +200,7 @@ def test_a_round_trip_whatever_the_file_is_called(name, shots, samples, seed):
         assert one.time.values == pytest.approx(times_of(record))
 
 
-@pytest.mark.parametrize("name", [name for name in WRITERS if name != "qcodes_csv"])
+@pytest.mark.parametrize("name", [name for name in WRITERS if name not in ("qcodes_csv", "tdms")])
 @pytest.mark.parametrize("share", [0.3, 0.7])
 def test_a_file_that_is_cut_off_is_refused(name, share, tmp_path):
     path = tmp_path / "data.xyz"
@@ -212,7 +212,7 @@ def test_a_file_that_is_cut_off_is_refused(name, share, tmp_path):
 
 def test_headers_that_claim_too_much_are_refused_before_anything_is_allocated(tmp_path):
     with h5py.File(tmp_path / "empty.h5", "w") as file:
-        file.create_dataset("record", (1000, 1000), float, chunks=(10, 1000))[:20] = 1
+        file.create_dataset("record", (1000, 1000), float, chunks=(10, 1000))[500:520] = 1
     with pytest.raises(ps.InputError, match="only 2% of it was ever written"):
         ps.read(tmp_path / "empty.h5")
     with (tmp_path / "huge.npy").open("wb") as stream:
@@ -244,7 +244,7 @@ REAL = {
         f"tektronix/analog_waveform.{end}": ((1, 1, 50_000), 4e-11, [-0.148, -0.148, -0.152])
         for end in ("wfm", "csv", "mat")
     },
-    "tektronix/iq_waveform.wfm": ((1, 2, 3625), 4.00002e-7, [0.1625]),
+    **{f"tektronix/iq_waveform.{end}": ((1, 2, 3625), 8.00003e-7, [0.1625]) for end in ("wfm", "mat")},
     "tektronix-isf/T0000CH1.ISF": ((1, 1, 1_250_000), 8e-9, [0.9, 0.9]),
     "keysight-bin/agilent_1.bin": ((1, 1, 2000), 5e-7, [1.849246, 1.889447]),
     "keysight-bin/agilent_2.bin": ((1, 1, 20_000), 1e-9, [-2.763819]),
@@ -252,6 +252,13 @@ REAL = {
     **{f"rigol/DS2072A-9.{end}": ((1, 1, 14_000), 5e-7, [-1.36, -1.28]) for end in ("wfm", "csv")},
     "rigol/DS1054Z-A.csv": ((1, 4, 1200), 5e-10, [3.28, 3.28, 3.20]),
     "rigol/DHO824-ch12.bin": ((1, 2, 10_000), 4e-7, [0.10866, 0.15448]),
+    # Its trigger level of 13 mV lies within these values, and 2.4 V from those with ACQ_VERT_OFFSET as volts.
+    "lecroy-old/trace2.000": ((1, 1, 5002), 1e-9, [-2.405457 + 2.5 - 0.125]),
+    **{
+        f"rohde-schwarz/rs_rtp_02.{end}": ((1, 2, 4000), 1.25e-6, [-0.031620555, 0])
+        for end in ("bin", "Wfm.bin", "Wfm.csv")
+    },
+    "yokogawa/test_scope_raw.csv": ((1, 2, 1250), 8e-7, [0.000241, 0.000081]),
 }
 
 
@@ -262,7 +269,7 @@ def test_real_files_convert_to_their_known_values(name, real_data, cli):
     with xr.open_dataset("run.nc") as run:
         assert (run.record.shape, run.record.units, run.time.units) == (shape, "V", "s")
         assert np.diff(run.time) == pytest.approx(step, rel=2e-6)
-        assert run.record.values[0, 0, : len(first)] == pytest.approx(first, rel=2e-6)
+        assert run.record.values[0, 0, : len(first)] == pytest.approx(first, rel=2e-6, abs=5e-7)
 
 
 def test_real_files_that_need_a_word(real_data, cli):

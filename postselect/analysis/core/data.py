@@ -18,10 +18,11 @@ from postselect.analysis.core.mending import Mender
 from postselect.errors import InputError
 from postselect.records import schema
 from postselect.records.chunks import channel_count, load_chunk, signals_of
-from postselect.records.context import as_labels, input_count
+from postselect.records.context import as_labels
 from postselect.records.geometry import Geometry
 from postselect.records.outcomes import outcome_geometry
 from postselect.records.quadratures import merged_angles, quadrature_name
+from postselect.records.sampling import Sampling
 
 OUTCOME, NEXT_SAMPLE, STATE = "outcome", "next sample", "state"
 FOLDS = 10
@@ -32,39 +33,6 @@ _MOST_DISCRETE = 8
 _LEAST_SAMPLES, LEAST_LENGTH = 256, 16
 #: The predictor of a trace is designed and scored on so many first samples.
 _PREDICTED = 2**21
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """What a filter and a run must agree on."""
-
-    dt: float
-    time_units: str
-    #: Of what is predicted. The analysis calls each of those a site.
-    geometry: Geometry
-    channels: int
-    inputs: int = 0
-
-    @classmethod
-    def of(cls, run: xr.Dataset) -> Self:
-        clock = schema.sample_interval(run), schema.time_units(run)
-        return cls(*clock, outcome_geometry(run), run.sizes["site"], input_count(run))
-
-    @property
-    def sources(self) -> int:
-        """The signals that a filter reads: the record's channels, and then the inputs."""
-        return self.channels + self.inputs
-
-    @property
-    def plain(self) -> bool:
-        """Whether each site has one channel, and there is nothing else."""
-        return self.channels == self.geometry.sites and not self.inputs
-
-    def __str__(self) -> str:
-        if self.plain:
-            return str(self.geometry)
-        inputs = f" and {self.inputs} input(s)" * bool(self.inputs)
-        return f"{self.channels} channel(s){inputs}"
 
 
 @dataclass(frozen=True, eq=False)

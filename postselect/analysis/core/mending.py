@@ -11,9 +11,8 @@ import numpy as np
 import scipy.special
 
 from postselect._typing import Array
+from postselect.records.screening import OVERLOAD
 
-#: Instruments write about 9.9e37 for a sample beyond their range.
-OVERLOAD = 1e30
 _ORDER, _PILOT, _CHANCE = 10, 30_000, 1e-5
 #: The noise around a suspect is measured over so many samples to each side.
 _AROUND = 150

@@ -7,7 +7,7 @@ import numpy as np
 
 from postselect._resources import require_memory
 from postselect._typing import Array
-from postselect.analysis.core.data import Sampling, Shots
+from postselect.analysis.core.data import Shots
 from postselect.analysis.design.fitting import Fit, Options, fit_scale
 from postselect.analysis.design.stated import Stated
 from postselect.analysis.filters.kalman import KalmanFilter
@@ -19,6 +19,7 @@ from postselect.models.normal_modes import NormalModes
 from postselect.models.quantum import Operators
 from postselect.models.statespace.kalman import kalman_taps
 from postselect.models.statespace.system import LinearSystem
+from postselect.records.sampling import Sampling
 
 #: From a system, the rows to estimate, dt and a number of samples to taps and constants; see `kalman_taps`.
 Solver = Callable[[LinearSystem, Array, float, int], tuple[Array, Array]]

@@ -6,13 +6,14 @@ import numpy as np
 import scipy.special
 
 from postselect._typing import Array
-from postselect.analysis.core.data import Sampling, Shots
+from postselect.analysis.core.data import Shots
 from postselect.analysis.core.moments import Moments, training_sets
 from postselect.analysis.design import neighbourhood
 from postselect.analysis.design.fitting import Fit, cross_apply
 from postselect.analysis.design.lattice_basis import LatticeBasis
 from postselect.analysis.filters.linear import LocalFilter, training_features
 from postselect.analysis.inference.shrinkage import lower_root, solve_shrunk
+from postselect.records.sampling import Sampling
 
 _TRAINING_SITES = 6_000_000
 _MOST_NEIGHBOURS, _MOST_FEATURES = 96, 500

@@ -8,9 +8,7 @@ import xarray as xr
 
 from postselect._text import printable
 from postselect.analysis.core.check import Check
-from postselect.analysis.core.data import Sampling
 from postselect.analysis.core.estimates import Estimate
-from postselect.records.schema import SAMPLES, shape_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,13 +91,6 @@ def overview(panels: Sequence[Panel]) -> "Figure":
     from postselect.analysis.display import figures  # Matplotlib is slow to load.
 
     return figures.overview([(one.title, one.draw) for one in panels])
-
-
-def describe_run(run: xr.Dataset) -> str:
-    shots, _, samples = shape_of(run)
-    sampling = Sampling.of(run)
-    spacing = "" if sampling.time_units == SAMPLES else f", {sampling.dt:g} {sampling.time_units} apart"
-    return f"{shots} shot{'s' * (shots != 1)} of {sampling}, {samples} samples each{spacing}"
 
 
 def filter_tables(info: Mapping[str, Any]) -> list[Table]:

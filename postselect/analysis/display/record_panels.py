@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
-from postselect.analysis.core.data import Sampling
 from postselect.analysis.display import style
 from postselect.records.chunks import first_records
+from postselect.records.sampling import Sampling
 from postselect.records.spectrum import Periodogram
 
 if TYPE_CHECKING:

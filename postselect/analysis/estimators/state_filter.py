@@ -8,12 +8,13 @@ import numpy as np
 import scipy.linalg
 
 from postselect._typing import Array
-from postselect.analysis.core.data import STATE, Sampling
+from postselect.analysis.core.data import STATE
 from postselect.analysis.estimators.trajectory import Follower
 from postselect.analysis.filters.linear import LinearFilter, filter_from_taps
 from postselect.analysis.filters.stream import convolved
 from postselect.analysis.inference.spectral.steady import Tone
 from postselect.records.geometry import Geometry
+from postselect.records.sampling import Sampling
 
 _MOST_TAPS = 2**17
 #: Taps are added until the estimates are worse than the Kalman filter's by less than this share of their variance.

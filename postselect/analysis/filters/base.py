@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array, PathLike
-from postselect.analysis.core.data import OUTCOME, STATE, Sampling, settings_of
+from postselect.analysis.core.data import OUTCOME, STATE, settings_of
 from postselect.analysis.core.passes import map_chunks
 from postselect.analysis.display.content import Panel, overview
 from postselect.analysis.display.filter_panels import draw_taps
@@ -23,6 +23,7 @@ from postselect.records import schema
 from postselect.records.geometry import Geometry
 from postselect.records.outcomes import TARGET
 from postselect.records.quadratures import quadrature_name, same_angle
+from postselect.records.sampling import Sampling
 from postselect.records.shaping import for_one_channel
 from postselect.records.storage import store
 

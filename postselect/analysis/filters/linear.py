@@ -11,13 +11,14 @@ import scipy  # Its slow submodules load when they are first used.
 import xarray as xr
 
 from postselect._typing import Array
-from postselect.analysis.core.data import Sampling, Shots
+from postselect.analysis.core.data import Shots
 from postselect.analysis.core.passes import map_chunks
 from postselect.analysis.display.content import Panel
 from postselect.analysis.display.filter_panels import draw_kernel, draw_taps
 from postselect.analysis.filters.base import FeatureFilter
 from postselect.analysis.filters.stream import Convolution, Follower, Window
 from postselect.errors import InputError
+from postselect.records.sampling import Sampling
 
 #: Up to this many sources are projected in double precision, and drawn one by one.
 FEW_SOURCES = 8

@@ -7,8 +7,8 @@ import numpy.typing as npt
 import scipy.fft
 
 from postselect._typing import Array
-from postselect.analysis.core.data import Sampling
 from postselect.errors import InputError
+from postselect.records.sampling import Sampling
 from postselect.records.schema import require_finite
 
 #: Takes the next samples (source, time) of a shot to the estimate after each (site, time), and remembers them.

@@ -9,12 +9,13 @@ import xarray as xr
 
 from postselect.analysis.display import record_panels, style
 from postselect.analysis.display.bin_panels import draw_bin_variances
-from postselect.analysis.display.content import Content, Panel, Table, describe_run, filter_tables, provenance
+from postselect.analysis.display.content import Content, Panel, Table, filter_tables, provenance
 from postselect.analysis.display.filter_panels import draw_taps
 from postselect.analysis.estimators.variances import Variances
 from postselect.analysis.filters.linear import LinearFilter
 from postselect.analysis.results import lattice_content
 from postselect.analysis.results.findings import Findings
+from postselect.records.sampling import describe_run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

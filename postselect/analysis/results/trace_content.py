@@ -10,11 +10,12 @@ import xarray as xr
 from postselect._typing import Array
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.display import record_panels, style, trace_panels
-from postselect.analysis.display.content import Content, Panel, Table, describe_run, filter_tables, provenance
+from postselect.analysis.display.content import Content, Panel, Table, filter_tables, provenance
 from postselect.analysis.estimators.noise import noise_of
 from postselect.analysis.estimators.scale import QUANTITIES
 from postselect.analysis.inference.spectral import matrices as mat
 from postselect.analysis.results.trace_findings import TraceFindings
+from postselect.records.sampling import describe_run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,8 +2,8 @@
 
 import fnmatch
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,9 @@ from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.lazy import Window
-from postselect.records.readers import units
+from postselect.records.readers import names as naming
+from postselect.records.readers import stamps, units
+from postselect.records.readers.settings import text_of
 
 _MOST_LISTED = 24
 
@@ -24,39 +26,69 @@ class Signal:
     shape: tuple[int, ...]
     load: Callable[[], Array]
     units: str = ""
-    #: The sample interval and the first sample's time, in seconds.
+    #: The sample interval and the first sample's time, in seconds, if the format has fields for them.
     dt: float | None = None
     start: float = 0.0
-    #: "shot", "site" or "time" for each axis, if the format says.
+    #: "shot", "site" or "time" for each axis, if the format says. Several axes may run over shots.
     axes: tuple[str, ...] | None = None
     #: The scale and the offset that turn the loaded codes into `units`.
     packing: tuple[float, float] | None = None
-    #: Whether it only labels an axis of other arrays.
+    #: Whether it only labels an axis of other arrays, or keeps their books.
     coordinate: bool = False
     #: Names the place of an element, for messages.
     place: Callable[[int], str] | None = None
     #: Loads a piece, even after the reader has closed the file. With it, a long array is never loaded whole.
     window: Window | None = None
+    #: The file's names for the axes. An array of such a name holds the values along that axis.
+    dims: tuple[str, ...] = ()
+    #: The array that holds its times, if the file says which.
+    clock: str | None = None
+    #: The arrays that the file says it depends on.
+    setpoints: tuple[str, ...] = ()
+    #: The settings that are attached to it.
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    #: The names of a matrix's columns.
+    legend: tuple[str, ...] = ()
+    #: Warnings for whoever uses it.
+    notes: tuple[str, ...] = ()
+    #: Whether its writing stopped early, so that the arrays beside it may hold more or fewer shots.
+    interrupted: bool = False
 
     @classmethod
     def of(cls, values: Any, **known: Any) -> Self:
         array = np.asarray(values)
         return cls(array.shape, lambda: array, **known)
 
+    @classmethod
+    def refused(cls, shape: tuple[int, ...], error: InputError) -> Self:
+        """An array whose fault matters only if it is used."""
+
+        def load() -> Array:
+            raise error
+
+        return cls(shape, load)
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def holding(self, values: Array, **changes: Any) -> Self:
+        """With other values, which are still to be scaled."""
+        return replace(self, shape=values.shape, load=lambda: values, window=None, **changes)
+
+    def codes(self) -> Array:
+        require_memory(24 * self.size, f"An array of shape {self.shape}", "Split the file.")
+        return self.load()
+
     def values(self) -> tuple[Array, str]:
         """In volts or seconds where the units allow, and those units."""
-        require_memory(24 * self.size, f"An array of shape {self.shape}", "Split the file.")
-        return self.scaled(self.load()), units.scale_of(self.units)[1]
+        return self.scaled(self.codes()), units.scale_of(self.units)[1]
 
     def scaled(self, values: Array) -> Array:
         factor = units.scale_of(self.units)[0]
         if self.packing is not None:
-            values = values * float(self.packing[0]) + float(self.packing[1])
-        return values if factor == 1 else values * factor
+            values = values * float(self.packing[0]) + self.packing[1]
+        return values if factor == 1 or values.dtype.kind not in "biufc" else values * factor
 
 
 @dataclass
@@ -68,24 +100,63 @@ class Contents:
     channels: list[str] = field(default_factory=list)
     #: Single values, under names such as "Sample rate (MHz)".
     settings: dict[str, Any] = field(default_factory=dict)
+    #: Warnings, on what was assumed or left out.
     notes: list[str] = field(default_factory=list)
     instrument: str = ""
+    format: str = ""
+    #: Why the file is read as it is, for `postselect info`.
+    reasons: list[str] = field(default_factory=list)
+    #: Whether the channels are only the columns of a table, which need not belong together.
+    tabular: bool = False
+    #: The refusal of a table whose last row is cut off. It is void if that row's shot is left out.
+    cut: str = ""
+    #: The sheet that was chosen, if the names that the user gives may start with it.
+    group: str = ""
 
-    def add(self, name: str, signal: Signal, *, channel: bool = False) -> None:
-        """A name that is taken gets a number."""
+    def add(self, name: str, signal: Signal, *, channel: bool = False) -> str:
+        """Return the name, which gets a number if it is taken. A unit in the name serves if none is stated."""
         name = f"{name} {len(self.arrays) + 1}" if name in self.arrays else name
-        self.arrays[name] = signal
+        unit = signal.units or units.name_and_unit(name)[1]
+        self.arrays[name] = replace(signal, units=unit) if unit != signal.units else signal
         self.channels += [name] * channel
+        return name
+
+    def add_text(self, name: str, signal: Signal) -> None:
+        """Dates and times of day become a clock. Other text can only be a label."""
+        if naming.is_time(name) or naming.is_stamp(name):
+            values = signal.codes()
+            dated = values.dtype.kind in "mM"
+            times = stamps.elapsed(values) if dated else stamps.from_text([text_of(one) for one in values.flat])
+            if times is not None:
+                self.add(name, signal.holding(times.reshape(values.shape), units=stamps.UNIT, coordinate=True))
+                return
+        self.texts[name] = signal
+
+    def set_aside(self, name: str) -> None:
+        """It is no signal."""
+        self.arrays[name] = replace(self.arrays[name], coordinate=True)
+        self.channels = [other for other in self.channels if other != name]
 
     def matches(self, name: str) -> list[str]:
-        """The arrays of this name; or else in any letter case, as the end of a path, or by a pattern with *."""
+        """The arrays of this name; or else in any letter case, as the end of a path, without a unit, or by pattern."""
         if name in self.arrays:
             return [name]
         wanted = name.strip("/ ").casefold()
-        for rule in (wanted.__eq__, lambda key: key.endswith(f"/{wanted}"), lambda key: fnmatch.fnmatch(key, wanted)):
+        rules: Sequence[Callable[[str], bool]] = (
+            wanted.__eq__,
+            lambda key: key.endswith(f"/{wanted}"),
+            lambda key: fnmatch.fnmatch(key, wanted),
+            lambda key: "*" in wanted and fnmatch.fnmatch(key, f"*/{wanted}"),
+            lambda key: units.name_and_unit(key)[0] == wanted,
+            lambda key: units.split_label(wanted)[0] == key and self._has_unit(key, units.split_label(wanted)[1]),
+        )
+        for rule in rules:
             if found := [key for key in self.arrays if rule(key.casefold())]:
-                return found
+                return sorted(found, key=naming.natural) if naming.differ_in_numbers(found) else found
         return []
+
+    def _has_unit(self, key: str, unit: str) -> bool:
+        return any(name.casefold() == key and one.units.casefold() == unit for name, one in self.arrays.items())
 
     def one(self, name: str, flag: str) -> str:
         if len(found := self.matches(name)) != 1:
@@ -101,44 +172,11 @@ class Contents:
 
     def listing(self, names: Iterable[str] = ()) -> str:
         listed = [f"{name} {self.arrays[name].shape}" for name in list(names) or self.arrays]
-        more = [f"and {len(listed) - _MOST_LISTED} more"] * (len(listed) > _MOST_LISTED)
-        return ", ".join(listed[:_MOST_LISTED] + more) or "no arrays of numbers"
+        return some_of(listed, _MOST_LISTED) or "no arrays of numbers"
 
 
-def setting(settings: Mapping[str, Any], names: set[str]) -> Any:
-    """The first setting with one of these plain names, in SI units; None if there is none."""
-    for key, value in settings.items():
-        name, unit = units.split_label(key.rpartition("/")[2] if key.count("/") > ("(" in key) else key)
-        if units.plain(name) in names:
-            value = np.ravel(value)[0] if np.size(value) == 1 else value
-            if isinstance(value, str | bytes):
-                return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
-            if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf":
-                return as_set(float(value)) * units.scale_of(unit)[0]
-    return None
-
-
-def stated_interval(settings: Mapping[str, Any]) -> float | None:
-    interval, rate = setting(settings, units.INTERVAL), setting(settings, units.RATE)
-    if isinstance(interval, float):
-        return interval
-    return 1 / rate if isinstance(rate, float) and rate > 0 else None
-
-
-def as_set(value: float) -> float:
-    """A number that went through single precision, as the short decimal that it was set to.
-
-    >>> as_set(float(np.float32(4e-7)))
-    4e-07
-    """
-    single = np.float32(np.clip(value, -1e38, 1e38))
-    return float(str(single)) if float(single) == value else value
-
-
-def text_of(value: Any) -> str:
-    """A fixed-length field or an attribute as text."""
-    value = np.ravel(value)[0] if isinstance(value, np.ndarray) and value.size else value
-    return value.split(b"\0")[0].decode("utf-8", "replace").strip() if isinstance(value, bytes) else str(value)
+def some_of(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join([*names[:most], *[f"and {len(names) - most} more"] * (len(names) > most)])
 
 
 def require_bytes(needed: int, held: int, what: str) -> None:

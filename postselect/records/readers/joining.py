@@ -1,54 +1,27 @@
 """Many files as the shots of one run."""
 
 import math
-import re
-from collections import Counter
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from postselect._typing import PathLike
 from postselect.errors import InputError
 from postselect.records import readout, schema
 from postselect.records.context import input_count
-from postselect.records.files import existing_file
 from postselect.records.outcomes import outcome_geometry
 from postselect.records.stacked import stacked
 
 
-def files_in(paths: Iterable[PathLike], apart: list[Path]) -> tuple[list[Path], list[str]]:
-    """The files in order, without those that are `apart`; and notes on those of a folder that were passed over."""
-    files, notes = [], []
-    for path in map(Path, paths):
-        if not path.is_dir():
-            files.append(existing_file(path))
-            continue
-        inside = [one for one in path.iterdir() if one.is_file() and not one.name.startswith(".")]
-        inside = sorted((one for one in inside if not any(map(one.samefile, apart))), key=_natural)
-        endings = Counter(re.sub(r"\d", "0", one.suffix.lower()) for one in inside).most_common(2)
-        if not endings or (len(endings) > 1 and endings[0][1] == endings[1][1]):
-            raise InputError(f"The folder {path} holds no files, or as many of one kind as of another. Name the files.")
-        chosen = [one for one in inside if re.sub(r"\d", "0", one.suffix.lower()) == endings[0][0]]
-        files += map(existing_file, chosen)
-        if others := [one.name for one in inside if one not in set(chosen)]:
-            notes.append(f"{len(others)} file(s) of another kind in {path} were not read: {', '.join(others[:5])}.")
-    files = [one for one in files if len(files) == 1 or not any(map(one.samefile, apart))]
-    if not files:
-        raise InputError("No file was given.")
-    # A shell puts shot10 before shot2.
-    numbered = len({re.sub(r"\d+", "0", str(one).casefold()) for one in files}) == 1
-    return sorted(files, key=_natural) if numbered else files, notes
-
-
-def _natural(path: Path) -> list[Any]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path).casefold()))]
-
-
 def join(runs: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     _refuse_repeats(runs, files)
+    orders = [str(run.attrs.get("channels", "")).split(", ") for run in runs]
+    for order, file in zip(orders, files, strict=True):
+        if order != orders[0] and set(order) == set(orders[0]):
+            raise InputError(
+                f"{file} lists its channels in another order than {files[0]}. --record A,B fixes the order."
+            )
     expected = _layout(runs[0])
     for run, file in zip(runs[1:], files[1:], strict=True):
         for what, found in _layout(run).items():

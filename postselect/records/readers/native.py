@@ -10,8 +10,8 @@ from postselect.records.context import INPUT_DIMS, with_inputs, with_labels
 from postselect.records.journal import still_view
 from postselect.records.lazy import clock
 from postselect.records.readers import units
-from postselect.records.readers.contents import text_of
 from postselect.records.readers.options import ROLES, ReadOptions
+from postselect.records.readers.settings import text_of
 from postselect.records.storage import open_stored
 
 

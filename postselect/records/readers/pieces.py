@@ -11,7 +11,7 @@ import xarray as xr
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.lazy import LONG_SHOT, windowed
-from postselect.records.readers import units
+from postselect.records.readers import tails
 from postselect.records.readers.contents import Signal
 from postselect.records.readers.options import ROLES
 
@@ -46,62 +46,74 @@ def is_long(signal: Signal) -> bool:
 
 
 @dataclass(frozen=True)
-class Arranged:
-    """Long arrays side by side, as the real channels of (shot, site, time). A complex array gives two channels."""
+class Long:
+    """A long array, as the real channels of (shot, site, time). A complex one gives two for each of its own."""
 
-    signals: Sequence[Signal]
-    #: What each axis of the arrays runs over. Those of length 1 may have None.
+    signal: Signal
+    #: What each axis runs over. Those of length 1 may have None.
     axes: Sequence[str | None]
 
-    def variable(self, dims: Sequence[str], attrs: dict[str, str]) -> xr.Variable:
-        sizes = dict(zip(self.axes, self.signals[0].shape, strict=True))
-        first = self._all([slice(0, 1), slice(0, 1)])
-        return windowed(dims, self, (sizes.get("shot", 1), first.shape[1], sizes["time"]), first.dtype, attrs)
+    @property
+    def shots(self) -> int:
+        return dict(zip(self.axes, self.signal.shape, strict=True)).get("shot", 1)
+
+    @property
+    def samples(self) -> int:
+        return self.signal.shape[self.axes.index("time")]
 
     @property
     def paired(self) -> bool:
-        return any(one.window([slice(0, 1)] * len(one.shape)).dtype.kind == "c" for one in self.signals if one.window)
+        return self._stored(slice(0, 1), slice(0, 1)).dtype.kind == "c"
 
-    def __call__(self, key: Sequence[slice]) -> Array:
-        return self._all([key[0], key[2]])[:, key[1]]
+    def written(self) -> int:
+        if self.shots > 1:
+            return self.samples
+        return tails.written_length(lambda part: self._stored(slice(0, 1), part)[0], self.samples)
 
-    def _all(self, key: Sequence[slice]) -> Array:
-        wanted, parts = dict(zip(("shot", "time"), key, strict=True)), []
-        for signal in self.signals:
-            assert signal.window is not None
-            values = signal.window(
-                [wanted.get(role or "", slice(0, size)) for role, size in zip(self.axes, signal.shape, strict=True)]
-            )
-            sizes = dict(zip(self.axes, values.shape, strict=True))
-            order = sorted(range(values.ndim), key=lambda axis: ROLES.index(self.axes[axis] or "shot"))
-            values = signal.scaled(values.transpose(order).reshape([sizes.get(role, 1) for role in ROLES]))
-            if values.dtype.kind == "c":
-                values = np.stack([values.real, values.imag], 2).reshape(len(values), -1, values.shape[2])
-            parts.append(values.astype(np.result_type(values.dtype.newbyteorder("="), np.float32), copy=False))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
+    def piece(self, shots: slice, times: slice) -> Array:
+        values = self._stored(shots, times)
+        if values.dtype.kind == "c":
+            values = np.stack([values.real, values.imag], 2).reshape(len(values), -1, values.shape[2])
+        return values.astype(np.result_type(values.dtype.newbyteorder("="), np.float32), copy=False)
+
+    def _stored(self, shots: slice, times: slice) -> Array:
+        assert self.signal.window is not None
+        wanted = {"shot": shots, "time": times}
+        values = self.signal.window(
+            [wanted.get(role or "", slice(0, size)) for role, size in zip(self.axes, self.signal.shape, strict=True)]
+        )
+        sizes = dict(zip(self.axes, values.shape, strict=True))
+        order = sorted(range(values.ndim), key=lambda axis: ROLES.index(self.axes[axis] or "shot"))
+        return self.signal.scaled(values.transpose(order).reshape([sizes.get(role, 1) for role in ROLES]))
 
 
-def arranged(signals: Sequence[Signal], axes: tuple[str, ...] | None, *, usual: bool) -> Arranged | None:
-    """None unless all are long and alike, and it is plain what their axes run over."""
-    first = signals[0]
-    kinds = {(one.shape, units.scale_of(one.units)[1], one.dt) for one in signals}
-    if len(kinds) > 1 or not all(map(is_long, signals)):
+def side_by_side(parts: Sequence[tuple[Long, slice]], dims: Sequence[str], attrs: dict[str, str]) -> xr.Variable:
+    """These stretches of long arrays, as the channels of one."""
+    (first, stretch), probe = parts[0], _joined(parts, [slice(0, 1), slice(None), slice(0, 1)])
+    shape = first.shots, probe.shape[1], stretch.stop - stretch.start
+    return windowed(dims, partial(_joined, parts), shape, probe.dtype, attrs)
+
+
+def _joined(parts: Sequence[tuple[Long, slice]], key: Sequence[slice]) -> Array:
+    found = [one.piece(key[0], slice(own.start + key[2].start, own.start + key[2].stop)) for one, own in parts]
+    return (found[0] if len(found) == 1 else np.concatenate(found, 1))[:, key[1]]
+
+
+def arranged(signal: Signal, axes: tuple[str, ...] | None, *, usual: bool) -> Long | None:
+    """None unless the array is long, and it is plain what its axes run over."""
+    if not is_long(signal):
         return None
-    longest, wide = int(np.argmax(first.shape)), [axis for axis, size in enumerate(first.shape) if size > 1]
-    stated = (
-        axes
-        or first.axes
-        or ({2: ("shot", "time"), 3: ROLES}.get(len(first.shape)) if usual and len(wide) > 1 else None)
-    )
-    roles: list[str | None] = [None] * len(first.shape)
-    if len(wide) == 1 and (stated is None or "shot" not in stated or len(stated) > 1):
+    longest, wide = int(np.argmax(signal.shape)), [axis for axis, size in enumerate(signal.shape) if size > 1]
+    customary = {2: ("shot", "time"), 3: ROLES}.get(len(signal.shape)) if usual and len(wide) > 1 else None
+    stated = axes or signal.axes or customary
+    roles: list[str | None] = [None] * len(signal.shape)
+    if len(wide) == 1:
         roles[longest] = "time"
     if stated is not None and len(stated) in (len(roles), len(wide)):
         for axis, role in zip(range(len(roles)) if len(stated) == len(roles) else wide, stated, strict=True):
             roles[axis] = role
     named = [one for one in roles if one]
-    plain = roles[longest] == "time" and len(set(named)) == len(named) and all(roles[axis] for axis in wide)
-    if not plain or (len(signals) > 1 and len(wide) == 1 and "shot" in (axes or ())):
+    if roles[longest] != "time" or len(set(named) & set(ROLES)) < len(named) or not all(roles[axis] for axis in wide):
         return None
     # What loads an array whole holds its open file, and could not be sent to another process.
-    return Arranged([replace(one, load=partial(np.zeros, 0), place=None) for one in signals], roles)
+    return Long(replace(signal, load=partial(np.zeros, 0), place=None, attrs={}), roles)

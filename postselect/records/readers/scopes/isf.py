@@ -30,7 +30,8 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     data, place, contents = path.read_bytes(), 0, Contents(instrument="Tektronix")
     while found := _CURVE.search(data, place, place + _LONGEST_PREAMBLE):
         text, first = data[place : found.start()].decode("latin-1"), found.end() + int(found[1])
-        stated = {key: re.findall(rf'(?:^|[:;]){key}\w* +"?([^";]*)', text, re.IGNORECASE) for key in _FIELDS}
+        # PT_ORDER is another field than PT_OFF.
+        stated = {key: re.findall(rf'(?:^|[:;])(?!PT_OR){key}\w* +"?([^";]*)', text, re.IGNORECASE) for key in _FIELDS}
         fields = {key: (stated[key] or [default])[-1].strip() for key, default in _FIELDS.items()}
         require_bytes(place := first + int(data[found.end() : first]), len(data), "its samples")
         if fields["PT_F"].upper() != "Y" or units.scale_of(fields["XUN"])[1] != "s":

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from postselect.errors import InputError
-from postselect.records.readers.contents import Contents, Signal, as_set, require_bytes
+from postselect.records.readers.contents import Contents, Signal, require_bytes
 from postselect.records.readers.options import ReadOptions
+from postselect.records.readers.settings import as_set
 
 NAME = "Rigol"
 #: RigolWFM knows this family only by a file's ending.
 _DHO = b"\x02\x00\x00\x00"
+_DS1000Z = b"\x01\xff\xff\xff"
 _MARKS = (
     b"RG01",
     b"RG03",
@@ -20,7 +22,7 @@ _MARKS = (
     b"\xa5\xa5\x00\x00",
     b"\xa1\xa5\x00\x00",
     b"\xa5\xa5\xa4\x01",
-    b"\x01\xff\xff\xff",
+    _DS1000Z,
     _DHO,
 )
 
@@ -39,6 +41,11 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         file = wfm.Wfm.from_file(str(path), "DHO" if head.startswith(_DHO) else "auto")
     contents = Contents(instrument=str(file.header_name))
+    if head.startswith(_DS1000Z):
+        contents.notes.append(
+            "The volts of a Rigol DS1000Z .wfm are approximate, since the file lacks the scope's calibration: their "
+            "scale can be 15 % off, and their zero too. Save as CSV where the volts matter."
+        )
     for channel in file.channels:
         if (held := 0 if channel.volts is None else len(channel.volts)) < channel.points:
             raise InputError(f"The file is cut off: {channel.name} announces {channel.points} samples, and has {held}.")

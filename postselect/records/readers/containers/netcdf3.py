@@ -9,8 +9,8 @@ import numpy as np
 
 from postselect._resources import require_memory
 from postselect._typing import Array
-from postselect.records.readers import labelled
-from postselect.records.readers.contents import Contents, stated_interval
+from postselect.records.readers.containers import labelled
+from postselect.records.readers.contents import Contents
 from postselect.records.readers.options import ReadOptions
 
 NAME = "netCDF3"
@@ -27,6 +27,7 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     # From memory, so that a header which claims too much allocates nothing.
     file = stack.enter_context(scipy.io.netcdf_file(io.BytesIO(path.read_bytes())))
     contents, attrs = Contents(), {name: one._attributes for name, one in file.variables.items()}
+    contents.settings |= file._attributes
     for name, one in file.variables.items():
 
         def load(name: str = name) -> Array:
@@ -36,6 +37,7 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
             contents.settings[labelled.with_units(name, attrs[name])] = load()
         elif one.data.dtype.kind in "iuf":
             signal = labelled.signal(one.shape, load, attrs[name], {dim: attrs.get(dim, {}) for dim in one.dimensions})
-            dt = stated_interval(attrs[name] | file._attributes | attrs[name])
-            contents.add(name, replace(signal, dt=dt, coordinate=name in file.dimensions))
+            contents.add(name, replace(signal, coordinate=name in file.dimensions))
+    for name in {name for one in contents.arrays.values() for name in one.setpoints} & set(contents.arrays):
+        contents.set_aside(name)
     return contents

@@ -29,6 +29,8 @@ _WITH_COMMA, _WITH_POINT = (
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "\xa0": None, "\u202f": None, "\u200b": None, "\ufeff": None, "'": None, "∞": "inf"}
 )
+#: The cells that hold text, by row and column.
+Texts = dict[tuple[int, int], str]
 
 
 def decoded(data: bytes) -> str:
@@ -50,11 +52,11 @@ def decoded(data: bytes) -> str:
 class Grid:
     """Without its empty rows and columns."""
 
-    #: NaN where a cell holds no number.
+    #: Meaningless where a cell holds no number.
     numbers: Array
     #: Whether a cell holds a number, which may be written as NaN.
     numeric: Array
-    texts: dict[tuple[int, int], str]
+    texts: Texts
     #: The line of the file that each row is, and the field that each column is, both from 1.
     lines: Array
     fields: Array
@@ -62,41 +64,60 @@ class Grid:
 
     @classmethod
     def of(cls, text: str, decimal: str | None) -> Self:
-        lines = re.split(r"\r\r?\n|[\r\n]", text.rstrip("\x1a\0"))
-        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
-        delimiter, decimal = _dialect(lines, declared[1] if declared else None, decimal)
-        texts: dict[tuple[int, int], str] = {}
-        blocks, start = [], 0
-        while start < len(lines):
-            size = 64 if start == 0 else _ROWS_AT_ONCE
-            blocks.append(_parsed(_split(lines[start : start + size], delimiter), decimal, start, texts))
-            start += size
-        width = max(values.shape[1] for values, _ in blocks)
-        numbers, numeric = (
-            np.vstack(
-                [np.pad(one[part], ((0, 0), (0, width - one[part].shape[1])), constant_values=fill) for one in blocks]
-            )
-            for part, fill in ((0, np.nan), (1, False))
+        lines = lines_of(text)
+        return cls.trimmed(*parsed(lines, *dialect(lines, decimal)))
+
+    @classmethod
+    def trimmed(cls, numbers: Array, numeric: Array, texts: Texts) -> Self:
+        """From all the rows and columns of a file, with the empty ones."""
+        rows, columns = np.asarray(numeric.any(1)), np.asarray(numeric.any(0))
+        places = np.array(list(texts), int).reshape(-1, 2).T
+        rows[places[0]], columns[places[1]] = True, True
+        lines, fields = np.flatnonzero(rows).astype(np.int32), np.flatnonzero(columns)
+        moved = zip(
+            np.searchsorted(lines, places[0]).tolist(), np.searchsorted(fields, places[1]).tolist(), strict=True
         )
-        used = numeric.copy()
-        used[tuple(np.array(list(texts), int).reshape(-1, 2).T)] = True
-        rows, columns = np.flatnonzero(used.any(1)), np.flatnonzero(used.any(0))
-        row_of, column_of = np.cumsum(used.any(1)) - 1, np.cumsum(used.any(0)) - 1
-        texts = {(int(row_of[row]), int(column_of[column])): text for (row, column), text in texts.items()}
-        return cls(numbers[rows][:, columns], numeric[rows][:, columns], texts, rows + 1, columns + 1)
+        if len(fields) < len(columns):
+            numbers, numeric = numbers[:, columns], numeric[:, columns]
+        if len(lines) < len(rows):
+            for array in (numbers, numeric):  # In place, since they may be large.
+                for column in array.T:
+                    column[: len(lines)] = column[rows]
+        texts = dict(zip(moved, texts.values(), strict=True))
+        return cls(numbers[: len(lines)], numeric[: len(lines)], texts, lines + 1, fields + 1)
 
     def transposed(self) -> Self:
         texts = {(column, row): text for (row, column), text in self.texts.items()}
         return type(self)(self.numbers.T, self.numeric.T, texts, self.fields, self.lines, not self.turned)
 
     def cell(self, row: int, column: int) -> str:
-        if row >= len(self.lines) or column >= len(self.fields):
+        if not 0 <= row < len(self.lines) or column >= len(self.fields):
             return ""
         return f"{self.numbers[row, column]:.15g}" if self.numeric[row, column] else self.texts.get((row, column), "")
 
     def place(self, row: int, column: int) -> str:
         line, field = (self.fields[column], self.lines[row]) if self.turned else (self.lines[row], self.fields[column])
         return f"line {line}, field {field}"
+
+
+def lines_of(text: str) -> list[str]:
+    return re.split(r"\r\r?\n|[\r\n]", text.rstrip("\x1a\0"))
+
+
+def parsed(lines: Sequence[str], delimiter: str, decimal: str) -> tuple[Array, Array, Texts]:
+    """The numbers, which cells hold them, and the texts."""
+    texts: Texts = {}
+    starts = [0, *range(64, len(lines), _ROWS_AT_ONCE)]
+    blocks = [
+        _block(_split(lines[start:stop], delimiter), decimal, start, texts)
+        for start, stop in itertools.pairwise([*starts, len(lines)])
+    ]
+    shape = len(lines), max(values.shape[1] for values, _ in blocks)
+    numbers, numeric = np.full(shape, np.nan, order="F"), np.zeros(shape, bool, order="F")
+    for start, (values, marks) in zip(starts, blocks, strict=True):
+        part = np.s_[start : start + len(values), : values.shape[1]]
+        numbers[part], numeric[part] = values, marks
+    return numbers, numeric, texts
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[list[str]]:
@@ -117,8 +138,10 @@ def _words(line: str) -> list[str]:
     return [word.strip('"') for word in re.findall(pattern, line.lstrip("#% "))]
 
 
-def _dialect(lines: list[str], delimiter: str | None, decimal: str | None) -> tuple[str, str]:
-    """Judged by lines from the later part of the file, which hold data."""
+def dialect(lines: list[str], decimal: str | None) -> tuple[str, str]:
+    """The delimiter and the decimal mark, judged by lines from the later part of the file, which hold data."""
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
+    delimiter = declared[1] if declared else None
     filled = [line for line in lines if re.search(r"\d", line)]
     if not filled:
         raise InputError("It is in none of the formats that postselect reads, and as text it holds no numbers.")
@@ -159,8 +182,8 @@ def _one_column(lines: list[str], probes: list[str], decimal: str | None) -> boo
     )
 
 
-def _parsed(rows: list[list[str]], decimal: str, start: int, texts: dict[tuple[int, int], str]) -> tuple[Array, Array]:
-    width = max(map(len, rows))
+def _block(rows: list[list[str]], decimal: str, start: int, texts: Texts) -> tuple[Array, Array]:
+    width = max(map(len, rows), default=0)
     numbers, numeric = np.full((len(rows), width), np.nan), np.zeros((len(rows), width), bool)
     columns = itertools.zip_longest(*rows, fillvalue="")
     for column, cells in enumerate(columns):

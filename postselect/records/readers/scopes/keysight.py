@@ -8,8 +8,9 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.errors import InputError
-from postselect.records.readers.contents import Contents, Signal, require_bytes, text_of
+from postselect.records.readers.contents import Contents, Signal, require_bytes
 from postselect.records.readers.options import ReadOptions
+from postselect.records.readers.settings import text_of
 
 NAME = "Keysight"
 _WAVEFORM = struct.Struct("<5if3d2i16s16s24s16s")

@@ -12,12 +12,14 @@ import numpy as np
 
 from postselect.errors import InputError
 from postselect.records.readers import units
-from postselect.records.readers.contents import Contents, Signal, require_bytes, text_of
+from postselect.records.readers.contents import Contents, Signal, require_bytes
 from postselect.records.readers.options import ReadOptions
+from postselect.records.readers.settings import text_of
 
 NAME = "Tektronix .wfm"
-_TYPES = {0: "i2", 1: "i4", 2: "u4", 3: "u8", 4: "f4", 5: "f8", 7: "u1", 8: "i1"}
-_DIGITAL = 6
+_TYPES = {0: "i2", 1: "i4", 2: "u4", 3: "u8", 4: "f4", 5: "f8", 6: "u1", 7: "i1"}
+#: A kind of data, and a way of storing it.
+_DIGITAL, _PAIRS = 6, 1
 #: Where the file says how many frames follow the first, and the bytes that each of those adds to the header.
 _MORE_FRAMES, _FRAME_HEADER = slice(72, 76), 54
 
@@ -38,11 +40,15 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     file = getattr(module, f"TektronixWfm{version}{order.title()}Wfm")(KaitaiStream(io.BytesIO(data)))
     header, first = file.wfm_header, file.static_file_info.byte_offset_to_curve_buffer
     vertical, horizontal, curve = header.exp_dim1, header.imp_dim1, header.curve
-    if int(header.data_type) == _DIGITAL or int(vertical.format) not in _TYPES:
+    if int(header.data_type) == _DIGITAL or (kind := _TYPES.get(int(vertical.format))) is None:
         raise InputError("The Tektronix file holds digital lines or a picture, and no analogue trace.")
+    if (width := file.static_file_info.num_bytes_per_point) != np.dtype(kind).itemsize:
+        raise InputError(
+            f"The Tektronix header is damaged: samples of the type {np.dtype(kind)} do not take {width} bytes."
+        )
     if units.scale_of(text_of(horizontal.units))[1] not in ("s", ""):
         raise InputError(f"The Tektronix trace runs over {text_of(horizontal.units)!r}, not over time.")
-    stride, dtype = curve.end_of_curve_buffer_offset, np.dtype(("<" if little else ">") + _TYPES[int(vertical.format)])
+    stride, dtype = curve.end_of_curve_buffer_offset, np.dtype(("<" if little else ">") + kind)
     require_bytes(end := first + frames * stride, len(data), "its samples")
     rows = np.frombuffer(data, np.uint8, frames * stride, first).reshape(frames, stride)
     codes = np.ascontiguousarray(rows[:, curve.data_start_offset : curve.postcharge_start_offset]).view(dtype)
@@ -50,8 +56,15 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     if frames > 1 and int(getattr(header, "summary_frame_type", 0)):
         codes = codes[:-1]
         contents.notes.append("The last frame is the scope's summary of the others, and was left out.")
-    known = {"units": text_of(vertical.units) or "V", "dt": horizontal.dim_scale, "start": horizontal.dim_offset}
     parts = {"I": codes[:, 0::2], "Q": codes[:, 1::2]} if b"IQ_" in data[end:] else {"record": codes}
+    if len(parts) == 1 and int(vertical.storage_type) == _PAIRS:
+        raise InputError("The Tektronix file holds an envelope of minima and maxima, and no plain trace.")
+    # The header's interval is that of the stored values, of which I and Q take turns.
+    known = {
+        "units": text_of(vertical.units) or "V",
+        "dt": horizontal.dim_scale * len(parts),
+        "start": horizontal.dim_offset,
+    }
     for name, one in parts.items():
         packing = (vertical.dim_scale, vertical.dim_offset)
         contents.add(name, Signal.of(one, axes=("shot", "time"), packing=packing, **known), channel=True)
