@@ -4,8 +4,6 @@ The records come from the tests' generators, which share no code with the packag
 """
 
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -15,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.signal
+from processes import timed
 
 import postselect as ps
 
@@ -117,17 +116,6 @@ def beads(count: int = 40) -> None:
             f"Our error is {np.mean(error / true):.1%} and pylake's {np.mean(their_error / true):.1%}; the rms misses "
             f"are {pulls[0]:.2f} and {pulls[1]:.2f} errors. The stiffnesses' ratio is {stiffness.mean():.3f}."
         )
-
-
-def timed(*command: str) -> tuple[float, float, str]:
-    """The seconds and the peak gigabytes of a new Python process, and what it printed."""
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [sys.executable, *command], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
-    ) as process:
-        printed = process.stdout.read()
-        usage = os.wait4(process.pid, 0)[2]
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, printed
 
 
 def write_long(folder: Path, samples: int = 50_000_000) -> float:

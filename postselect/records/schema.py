@@ -22,6 +22,8 @@ FORMAT_VERSION = 1
 SAMPLES = "samples"
 #: The unit of `time` in the ideal models: the inverse of the unit that their rates are given in.
 MODEL_UNITS = "model units"
+#: A long clock is first tried in pieces of so many steps, which stay in the cache.
+_PIECE = 2**15
 
 _DIMENSIONS: dict[str, list[tuple[str, ...]]] = {
     "record": [("shot", "site", "time")],
@@ -246,6 +248,10 @@ def require_finite_signals(run: xr.Dataset, remedy: str = "") -> None:
 
 def even_step(times: Array, place: Callable[[int], str] | None = None) -> float:
     """The spacing of sample times, which must rise evenly. `place` names where a sample stands in its file."""
+    if len(times) > _PIECE and (mean := (float(times[-1]) - float(times[0])) / (len(times) - 1)) > 0:
+        pieces = (np.diff(times[start : start + _PIECE + 1]) for start in range(0, len(times) - 1, _PIECE))
+        if all(0.996 * mean < one.min() and one.max() < 1.004 * mean for one in pieces):
+            return float(f"{mean:.12g}")
     steps = np.diff(times.astype(float))
     typical = float(np.median(steps))
     if not typical > 0:

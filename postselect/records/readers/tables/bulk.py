@@ -1,6 +1,7 @@
 """Long text, quickly: its head and tail are read cell by cell, and the plain numbers between by a fast parser."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -75,7 +76,8 @@ def _blocks(stream: BinaryIO, start: int, stop: int) -> Iterator[bytes]:
 
 
 def _columns(block: bytes, delimiter: str, decimal: str, fields: int, used: Array) -> list[Array] | None:
-    if delimiter == " " or (fields > _WIDE and len(used) == fields):
+    padded = delimiter == " " and re.search(rb"(?m)^ | \s|\t", block[:4096])
+    if padded or (fields > _WIDE and len(used) == fields):
         try:
             with warnings.catch_warnings(action="ignore"):
                 text = io.BytesIO(block.replace(b",", b".") if decimal == "," and b"." not in block else block)
