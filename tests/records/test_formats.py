@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import nptdms
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import tm_data_types as tek
@@ -55,6 +56,27 @@ def mat5(path, record):
     scipy.io.savemat(
         path, {"scope": {"record": record, "Fs": 1 / DT, "note": "text"}}, appendmat=False, do_compression=True
     )
+
+
+@writer
+def mat4(path, record):
+    scipy.io.savemat(path, {"record": record, "Tinterval": DT}, appendmat=False, format="4")
+
+
+@writer
+def parquet_lists(path, record):
+    table = pd.DataFrame({"shot": range(len(record)), "signal": list(record)})
+    table.attrs["dt"] = DT
+    table.to_parquet(path)
+
+
+@writer
+def xlsx(path, record):
+    table = pd.DataFrame(
+        {f"shot {index}": one for index, one in enumerate(record)}, pd.Index(times_of(record), name="t/s")
+    )
+    with path.open("wb") as stream:
+        table.to_excel(stream, engine="openpyxl")
 
 
 @writer
@@ -252,8 +274,7 @@ REAL = {
     **{f"rigol/DS2072A-9.{end}": ((1, 1, 14_000), 5e-7, [-1.36, -1.28]) for end in ("wfm", "csv")},
     "rigol/DS1054Z-A.csv": ((1, 4, 1200), 5e-10, [3.28, 3.28, 3.20]),
     "rigol/DHO824-ch12.bin": ((1, 2, 10_000), 4e-7, [0.10866, 0.15448]),
-    # Its trigger level of 13 mV lies within these values, and 2.4 V from those with ACQ_VERT_OFFSET as volts.
-    "lecroy-old/trace2.000": ((1, 1, 5002), 1e-9, [-2.405457 + 2.5 - 0.125]),
+    "lecroy-old/trace2.000": ((1, 1, 5002), 1e-9, [-0.030457]),
     **{
         f"rohde-schwarz/rs_rtp_02.{end}": ((1, 2, 4000), 1.25e-6, [-0.031620555, 0])
         for end in ("bin", "Wfm.bin", "Wfm.csv")
@@ -282,6 +303,8 @@ def test_real_files_that_need_a_word(real_data, cli):
         reply = cli(f"convert -o run.nc {line}", file)
         assert (reply.status, message in reply.err) == (2, True)
     assert ps.read(quantify, record="y0", dt=1).record[0, 0, 0] == pytest.approx(0.01585245)
+    triples = ps.read(next(real_data.glob("transmon/*.hdf5")), record="raw w0", shot_length=3)
+    assert (triples.record.shape, triples.record.units, triples.time.units) == ((8188, 1, 3), "V", "samples")
     assert ps.read(real_data / "qubit/even_init.mat").record.shape == (1000, 1, 20)
     assert ps.read(real_data / "tektronix/iq_waveform.wfm").record[0, 1, 0] == pytest.approx(-0.14828125)
 

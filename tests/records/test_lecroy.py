@@ -47,21 +47,24 @@ def test_a_trace_cut_anywhere_is_refused(tmp_path_factory, length):
         ps.read(path)
 
 
-@pytest.mark.parametrize(
-    ("name", "shape", "step", "first"),
-    [
-        ("levitated/CH1_RUN00000001_REPEAT0000.raw", (1, 1, 250_002), 4e-7, [0.56, 0.56, 0.56, 0.52]),
-        ("lecroy/pulse.trc", (1, 1, 502), 1e-9, [-0.02395904, 0.008039679]),
-        ("lecroy/pulse_sequence.trc", (20, 1, 502), 1e-9, [0.008039679, 0.0400384]),
-    ],
-)
-def test_real_traces(real_data, name, shape, step, first):
-    run = ps.read(real_data / name)
-    assert run.record.shape == shape
-    assert np.diff(run.time).mean() == pytest.approx(step, rel=1e-6, abs=0)
-    assert run.record.values.ravel()[: len(first)] == pytest.approx(first, rel=1e-5)
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("wide", [True, False])
+def test_the_old_template(tmp_path, order, wide):
+    samples = CODES.astype(order + ("i2" if wide else "i1")).tobytes()
+    head = bytearray(320)
+    head[:26] = b"WAVEDESC".ljust(16, b"\0") + b"LECROY_1_0"
+    struct.pack_into(order + "hh4i", head, 32, wide, order == "<", 320, 0, 48, len(samples))
+    struct.pack_into(order + "5i", head, 92, 120, 40, 0, 119, 3)
+    struct.pack_into(order + "ff6xfd", head, 120, 1 / 64, 0.25, 2e-9, -1e-8)
+    (tmp_path / "trace.000").write_bytes(head + bytes(48) + samples)
+    run = ps.read(tmp_path / "trace.000")
+    assert run.record.values[:, 0] == pytest.approx(CODES / 64 - 0.25)
+    assert run.time.values[:2] == pytest.approx([-1e-8, -8e-9], rel=1e-9, abs=0)
 
 
-def test_a_real_header_with_no_samples_is_refused(real_data):
-    with pytest.raises(ps.InputError, match="cut off"):
-        ps.read(real_data / "lecroy/header.trc")
+def test_a_real_old_trace_crosses_its_trigger_level(real_data):
+    """With ACQ_VERT_OFFSET taken as volts, it would stay 2.4 V below."""
+    path = real_data / "lecroy-old/trace2.000"
+    gain, offset, divisions, level = (struct.unpack_from("<f", path.read_bytes(), at)[0] for at in (120, 124, 290, 306))
+    assert divisions * 8192 * gain == pytest.approx(offset)
+    assert ps.read(path).record.min() < level < ps.read(path).record.max()

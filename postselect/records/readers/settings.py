@@ -93,8 +93,8 @@ def as_set(value: float) -> float:
     >>> as_set(float(np.float32(4e-7)))
     4e-07
     """
-    single = np.float32(np.clip(value, -1e38, 1e38))
-    return float(str(single)) if float(single) == value else value
+    short = float(f"{np.clip(value, -1e38, 1e38):.7g}")
+    return short if float(np.float32(short)) == value else value
 
 
 def text_of(value: Any) -> str:

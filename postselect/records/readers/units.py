@@ -100,7 +100,7 @@ def split_label(label: str) -> tuple[str, str]:
     [('Time', 'ms'), ('t', 'us'), ('CH1', 'mV'), ('Channel A', ''), ('v_min', ''), ('time', 'Ns')]
     """
     label = label.translate(str.maketrans("（）［］【】", "()[][]")).strip().lstrip("#% ")
-    if found := re.fullmatch(r"(.*?)[\s_]*[(\[]([^()\[\]]*)[)\]]", label):
+    if found := re.fullmatch(r"(.*?)[\s_]*[(\[](?!\d+[)\]])([^()\[\]]*)[)\]]", label):
         return found[1], found[2]
     found = re.fullmatch(r"(.+?)(?:[\s_]+in[\s_]+|\s*[_/\s,.-]\s*)([^_/\s.-]+)", label, re.IGNORECASE)
     if found and is_unit(found[2]) and (found[2].lower() not in (*_LONG_TIMES, "fs") or _is_of_time(*found.groups())):

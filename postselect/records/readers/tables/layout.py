@@ -57,7 +57,7 @@ def _oriented(grid: Grid, options: ReadOptions) -> tuple[Table, bool]:
         return down, True
     across = Table.find(grid.transposed()) if down is None or len(grid.lines) <= _MOST_SERIES else None
     tables = [one for one in (down, across) if one is not None]
-    if not tables:
+    if not any(max(one.shape) > 1 for one in tables):
         raise InputError("The text holds no table of numbers.")
     if down is not None and options.axes is not None and len(options.axes) == 2 and min(down.shape) > 1:
         if options.axes[0] == "time" or (down.clock is not None and down.clock.is_time and across is None):

@@ -93,7 +93,7 @@ class Table:
             own = [cells[index] for index in numbers]
             if not any(found) and self._holds_units(row, own):
                 found = ["" if _names_nothing(cell) else cell.strip("()[] ") for cell in cells]
-            elif all(own[1:]) and any(own) and not self._is_setting(row):
+            elif _names_all(own) and not self._is_setting(row):
                 titles = cells
                 break
         return [
@@ -125,9 +125,9 @@ class Table:
         ]
 
     def _is_header(self, row: int) -> bool:
-        """The first column may be a nameless index, and the samples of a shot may be headed by their numbers."""
+        """The samples of a shot may be headed by their numbers."""
         texts = [(row, column) in self.grid.texts for column in self.columns.tolist()]
-        full = row >= 0 and all(self.grid.cell(row, column) for column in self.columns[1:].tolist())
+        full = _names_all([self.grid.cell(row, column) for column in self.columns.tolist()])
         return full and (all(texts) or (any(texts) and len(texts) > 2)) and not self._is_setting(row)
 
     def _is_setting(self, row: int) -> bool:
@@ -219,6 +219,11 @@ class Table:
             contents.notes.append(
                 f"What follows the numbers, from {grid.place(self.stop, 0)} ({text!r}), was not read."
             )
+
+
+def _names_all(cells: list[str]) -> bool:
+    """An index may have no name. It comes first, unless the columns were sorted."""
+    return any(cells) and (all(cells[1:]) or (len(cells) > 3 and cells.count("") == 1))
 
 
 def _names_nothing(cell: str) -> bool:

@@ -1,5 +1,6 @@
 """Delimited text from any instrument or spreadsheet."""
 
+import re
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,12 +14,18 @@ from postselect.records.readers.tables.layout import contents_of
 
 NAME = "delimited text"
 _PROBED = 4096
+#: A number, or a word that is short enough for a name.
+_CELL = re.compile(r"[-+−]?[\d.]{1,24}(e[-+]?\d+)?|[^\d].{0,23}", re.IGNORECASE)
 
 
 def recognises(head: bytes) -> bool:
     """Text holds next to no control characters, and is mostly ASCII where it holds numbers."""
     text = decoded(head).rstrip("\0")
     controls = sum(character < " " and character not in "\t\r\n\f\x1a" for character in text)
+    if len(text) > 1000 and not re.search(r"[\r\n]", text):  # A quiet converter's codes may all be printable.
+        cells = [one for one in re.split(r'[\s,;|"]+', text) if one]
+        if sum(len(one) for one in cells if _CELL.fullmatch(one)) < 0.8 * sum(map(len, cells)):
+            return False
     return controls <= len(text) // 200 and sum(character > "~" for character in text) <= max(200, len(text) // 2)
 
 
