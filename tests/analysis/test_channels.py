@@ -37,7 +37,7 @@ def test_i_and_q_are_two_channels(cli, rng):
     record, state = (scene := scenes.heterodyne()).draw(4000, rng)
     mixed = (3 - 2j + record[:, 0] + 1j * record[:, 1]) * np.exp(0.9j)
     assert_nearly_exact(ps.analyze(ps.make_run(mixed, state[:, 0], dt=0.1)), scene, record, state)
-    np.savez("iq.npz", I=mixed.real, Q=mixed.imag, outcome=state[:, 0], dt=0.1)
+    np.savez("iq.npz", I=mixed.real, Q=mixed.imag, outcome=state[:, 0], dt_s=0.1)
     both, one = (cli(f"analyze iq.npz --json {flags}").json for flags in ("", "--iq principal"))
     assert both["warnings"] == []
     assert one["conditional_variance"]["value"] > 1.2 * both["conditional_variance"]["value"]

@@ -87,6 +87,20 @@ def test_dates_as_text(spelling, tmp_path):
     assert (run.time.step, run.attrs.get("warnings")) == (0.002, None)
 
 
+def test_a_flaw_in_a_dated_table_is_named(tmp_path):
+    rows = [f"{date},{value}" for date, value in zip(DATES, RECORD[0], strict=True)]
+    for index, row, message in [
+        (0, f"{DATES[0]},n/a", "'n/a'.*line 2"),
+        (9, "later,1", "'later', which is no time, at line 11"),
+    ]:
+        (tmp_path / "data").write_text("\n".join(["date,u", *rows[:index], row, *rows[index + 1 :]]))
+        with pytest.raises(ps.InputError, match=message):
+            ps.read(tmp_path / "data")
+    (tmp_path / "data").write_text("\n".join(["date,u", *rows, "Total,7"]))
+    run = ps.read(tmp_path / "data")
+    assert (run.sizes["time"], run.time.step, "last row" in run.attrs["warnings"]) == (50, 0.002, True)
+
+
 def test_dates_as_numbers(tmp_path):
     series = pd.Series(RECORD[0], DATES.rename("time"), name="u")
     series.to_xarray().to_netcdf(tmp_path / "a", engine="h5netcdf")

@@ -47,6 +47,36 @@ def test_a_group_for_each_shot_with_its_own_outcome(attached, tmp_path):
     assert ("outcome" in run, run.time.step, run.attrs.get("warnings")) == (True, 1e-6, None)
 
 
+@pytest.mark.parametrize(
+    ("name", "shape", "right"), [("shot", (12, 2, 20), (12, 2, 20)), ("batch", (2, 12, 20), (24, 1, 20))]
+)
+def test_numbered_matrices_are_shots_of_channels_or_batches_of_shots(name, shape, right, tmp_path):
+    np.savez(tmp_path / "data.npz", **{f"{name}{index}": one for index, one in enumerate(RECORD.reshape(shape))})
+    assert ps.read(tmp_path / "data.npz", record=f"{name}*").record.values == pytest.approx(RECORD.reshape(right))
+
+
+def test_the_numbers_and_stamps_of_the_shots_are_neither_signal_nor_clock(tmp_path):
+    stamps = 1.7e9 + np.arange(24)
+    np.savez(tmp_path / "beside.npz", signal=RECORD, shot_ids=np.arange(24), timestamps=stamps)
+    np.savez(tmp_path / "within.npz", record=np.c_[stamps + RNG.random(24), RECORD])
+    for path in tmp_path.iterdir():
+        assert_clean(run := ps.read(path))
+        assert run.time.units == "samples"
+
+
+@pytest.mark.parametrize(
+    "books",
+    [
+        {"trial": np.repeat(range(24), 20), "sample": np.tile(range(20), 24)},
+        {"shot": np.repeat([f"no. {one}" for one in range(24)], 20)},
+        {"t_us": np.tile(range(20), 24), "unix": 1.7e9 + np.arange(480) / 7, "kelvin": 4.2},
+    ],
+)
+def test_the_columns_that_keep_a_lists_books(books, tmp_path):
+    pd.DataFrame(books | {"v": RECORD.ravel()}).to_csv(tmp_path / "data", index=False)
+    assert ps.read(tmp_path / "data").record.values == pytest.approx(RECORD[:, None])
+
+
 @pytest.mark.parametrize("version", ["5", "7.3"])
 def test_cells_and_structs_of_matlab(version, tmp_path):
     cells, structs = np.empty(24, object), np.empty(24, [("signal", object), ("outcome", object)])

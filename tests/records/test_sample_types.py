@@ -78,7 +78,8 @@ def test_isf(form, kind, order, tmp_path):
     data = (
         (CODES + 100).astype("<>"[order == "MSB"] + kind) if form == "RP" else CODES.astype("<>"[order == "MSB"] + kind)
     )
-    head = f":WFMP:BYT_N {data.itemsize};BN_F {form};BYT_O {order};XIN 1e-6;XZE 1e-5;PT_O 4;PT_OR LINEAR;YMU 0.5;YOF 8;YZE 3;"
+    head = f":WFMP:BYT_N {data.itemsize};BN_F {form};BYT_O {order};XIN 1e-6;XZE 1e-5;"
+    head += "PT_O 4;PT_OR LINEAR;YMU 0.5;YOF 8;YZE 3;"
     (tmp_path / "a").write_bytes(f"{head}:CURV #4{data.nbytes:04}".encode() + data.tobytes())
     run = ps.read(tmp_path / "a")
     assert run.record.values.ravel() == pytest.approx(0.5 * (data.astype(float) - 8) + 3)
@@ -184,6 +185,16 @@ def test_raw_samples(spec, kind, tmp_path):
     assert "no whole sample" in ps.read(tmp_path / "a", raw=f"{spec},skip=4,channels=7").attrs["warnings"]
     with pytest.raises(ps.InputError, match="raw must be a type"):
         ps.read(tmp_path / "a", raw=f"{spec},channels=0")
+
+
+def test_long_raw_channels_stay_on_disk(rng, tmp_path):
+    codes = rng.integers(-100, 100, (2**22 + 9, 2), np.int8)
+    codes.tofile(tmp_path / "a")
+    run = ps.read(tmp_path / "a", raw="int8,channels=2")
+    assert np.array_equal(run.record[0, :, -99:], codes[-99:].T)
+    codes[:9].tofile(tmp_path / "a")
+    with pytest.raises(ps.InputError, match="has changed"):
+        run.record.load()
 
 
 @pytest.mark.parametrize("kind", ["u1", "<i2", ">i2", "<f4", "<f8"])

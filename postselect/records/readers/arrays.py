@@ -93,9 +93,12 @@ def _as_shots(roles: Roles, options: ReadOptions, count: int | None) -> bool:
 
 def _loaded_run(contents: Contents, roles: Roles, options: ReadOptions) -> xr.Dataset:
     count = _count(contents, roles, options)
-    sizes = {contents.arrays[name].size - edges for name in roles.times for edges in (0, 1)}
+    sizes = {contents.arrays[name].size - edges for name in roles.times if not names.is_stamp(name) for edges in (0, 1)}
     parts = [axes.arranged(contents, name, options.axes, sizes, count) for name in roles.record]
-    as_shots = len(parts) > 1 and parts[0].values.shape[:2] == (1, 1) and _as_shots(roles, options, count)
+    if len(parts) > 1 and len(parts[0].values) > 1:
+        as_shots = names.are_batches(roles.record) and not options.picks_site and count != len(parts[0].values)
+    else:
+        as_shots = len(parts) > 1 and parts[0].values.shape[1] == 1 and _as_shots(roles, options, count)
     unit, named = _units(contents, roles, options, one_channel=as_shots)
     parts = [_in_unit(contents, one) for one in parts]
     parts = [_stacked(contents, parts)] if as_shots else parts
@@ -142,7 +145,7 @@ def _units(
 
 
 def _stacked(contents: Contents, parts: list[Part]) -> Part:
-    kinds = [(one.values.shape, contents.arrays[one.name].dt) for one in parts]
+    kinds = [(one.values.shape[1:], contents.arrays[one.name].dt) for one in parts]
     for part, kind in zip(parts, kinds, strict=True):
         for what, own, first in zip(("shape", "sample interval"), kind, kinds[0], strict=True):
             if own != first:

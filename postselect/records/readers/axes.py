@@ -74,9 +74,11 @@ def _likely(
     fits = [(ends[-1] in lengths) + (ends[0] == count) for ends in (shape, shape[::-1])]
     axes, other = (axes[::-1], axes) if fits[1] > fits[0] else (axes, axes[::-1])
     taken = " × ".join(f"{size} {role.replace('time', 'sample')}s" for size, role in zip(shape, axes, strict=True))
-    if not usual and fits[0] == fits[1]:
+    sure = fits[0] != fits[1] and (count in shape or any(map(names.is_time, contents.arrays)))
+    if shape[-1] == 2 < shape[0] / 100 if usual else not sure:
+        turned = "time,site" if shape[-1] == 2 == len(shape) else ",".join(other)
         contents.notes.append(
-            f"The record's axes are not stated, and were taken as {taken}. --axes {','.join(other)} turns them."
+            f"The record's axes are not stated, and were taken as {taken}. --axes {turned} turns them."
         )
     else:
         why = "as is usual for an array called record" if usual else "which fits the number of times or of outcomes"

@@ -27,6 +27,12 @@ def is_ramp(values: Array) -> bool:
     return bool(steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.02) > 0.9)
 
 
+def only_rises(values: Array) -> bool:
+    """Whether it goes up at every step, as time stamps do however uneven they are."""
+    head = values[:_PROBED]
+    return len(head) >= 2 * _FEWEST and head.dtype.kind in "iuf" and bool(np.all(head[1:] > head[:-1]))
+
+
 def is_whole(values: Array) -> bool:
     head = values[:_PROBED]
     return values.dtype.kind in "iu" or (values.dtype.kind == "f" and bool(np.all(head == np.rint(head))))

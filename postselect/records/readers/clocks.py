@@ -84,7 +84,13 @@ def _time_array_of(contents: Contents, name: str, times: list[str], samples: int
         # Solvers often give the edges of the intervals, which are one more than the samples.
         return own.size in (samples, samples + 1) or own.shape[-1] == samples < own.size or own.shape == signal.shape
 
-    fitting = [one for one in times if fits(contents.arrays[one])]
+    # Stamps that could be those of the shots are taken to be.
+    square = signal.shape.count(samples) > 1
+    fitting = [
+        one
+        for one in times
+        if fits(own := contents.arrays[one]) and not (square and names.is_stamp(one) and own.size == samples)
+    ]
     group = name.rpartition("/")[0]
     return max(fitting, key=lambda one: (one in (signal.clock, axis), one.rpartition("/")[0] == group), default=None)
 

@@ -117,17 +117,25 @@ def _fold(contents: Contents, options: ReadOptions) -> None:
     timed = [name for name in clocks.time_arrays(contents) if name in vectors]
     numbering = [name for name in vectors if names.counts_shots(name) and name not in options.asked[:1]]
     numbering = [name for name in numbering if _is_small(contents, name) and _numbers_shots(contents, name)]
+    worded = [
+        name
+        for name, one in contents.texts.items()
+        if names.counts_shots(name) and len(one.shape) == 1 and one.size > 3
+    ]
     counting = [name for name in vectors if names.counts_samples(name) and contents.arrays[name].coordinate]
     # The stamp of a shot repeats in all its rows, so it is tried last.
     clock = next(iter(sorted(timed + counting, key=names.is_stamp)), None)
-    if (first := clock or next(iter(numbering), None)) is None or not _is_small(contents, first):
+    if (first := clock or next(iter(numbering or (vectors if worded else ())), None)) is None or not _is_small(
+        contents, first
+    ):
         return
     shape = contents.arrays[first].shape
     if any(one.size > shape[0] for one in contents.arrays.values()):  # Then these label the axes of a larger array.
         return
     if _split_channels(contents, shape, first):
         shape = contents.arrays[first].shape
-    keys = [contents.arrays[name].load() for name in numbering if contents.arrays[name].shape == shape]
+    listed = [*(contents.arrays[name] for name in numbering), *(contents.texts[name] for name in worded)]
+    keys = [one.load() for one in listed if one.shape == shape]
     times = None if clock is None else contents.arrays[clock].load()
     if times is not None and (times.dtype.kind not in "iuf" or (names.is_stamp(first) and keys and _repeats(times))):
         times = None

@@ -43,11 +43,12 @@ def split(contents: Contents, name: str, options: ReadOptions, count: int | None
         legend = _legend(contents, name, width) if width < signal.shape[down] else []
         heads = {line: _head(signal, down, line) for line in range(width) if line <= MOST_CHANNELS or line == width - 1}
         books = [line for line, head in heads.items() if _keeps_books(head)]
-        books = books[:1] if len(books) == width == 2 else books
+        books = [line for line in books[:1] if _rises(heads[line])] if len(books) == width == 2 else books
         if len(books) > 2 or not (books or any(map(names.is_time, legend))):
             continue
-        timed = [line for line in books if not bookkeeping.counts(heads[line]) and _rises(heads[line])]
         narrow = width - len(books) <= MOST_CHANNELS and signal.shape[down] > 4 * width and count != signal.shape[down]
+        stamped = [line for line in books if not bookkeeping.counts(heads[line]) and heads[line][1] > heads[line][0]]
+        timed = [line for line in stamped if narrow or _rises(heads[line])]
         over_time = axes[down] == "time" if axes and len(axes) == 2 else bool(timed or legend) or narrow
         over_time = over_time and (count != signal.shape[down] or bool(axes))
         del contents.arrays[name]
@@ -57,7 +58,7 @@ def split(contents: Contents, name: str, options: ReadOptions, count: int | None
         else:
             _add_rest(contents, name, signal, down, books, timed[:1] * over_time)
         for line in books if not legend else ():
-            what = "the times" if line in timed[:1] and over_time else "a counter, and left out"
+            what = "the times" if line in timed[:1] and over_time else "a counter or a time stamp, and left out"
             contents.notes.append(f"{('Column', 'Row')[down]} {line + 1} of {name} was taken as {what}.")
         return True
     return False
@@ -69,7 +70,7 @@ def _rises(head: Array) -> bool:
 
 def _keeps_books(head: Array) -> bool:
     """Times and counters rise evenly, though they may start again. The numbers of shots rise in even stairs."""
-    if head.dtype.kind not in "iuf" or _rises(head):
+    if head.dtype.kind not in "iuf" or _rises(head) or bookkeeping.only_rises(head):
         return head.dtype.kind in "iuf"
     steps = np.diff(head.astype(float))
     rises = np.flatnonzero(steps) + 1

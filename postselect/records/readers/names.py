@@ -9,13 +9,14 @@ from postselect.records.readers import units
 _SHOT = "shot|rep|repetition|repeat|trial|run|iteration|iter|segment|seg|frame|record|trace|traj|trajectory"
 _SHOT += "|trajectorie|acq|acquisition|event|sweep|realization|realisation|experiment|measurement|trigger"
 _NUMBER = "(?:id|idx|index|indices|no|nr|num|number|count|counter)"
+_BATCH = "chunk|block|batch|packet|buffer|file|part"
 _SAMPLE = "sample|point|step|bin|timestep|timebin|time|t"
 _CHANNEL = "site|channel|chan|ch|detector|det|quadrature|iq|port|sensor|qubit|kanal"
 
 
 def _counts(kinds: str, name: str) -> bool:
     word = units.plain(name.rpartition("/")[2])
-    return bool(re.fullmatch(rf"(?:i|n|{_NUMBER})?(?:{kinds})s?{_NUMBER}?", word))
+    return bool(re.fullmatch(rf"(?:i|n|{_NUMBER})?(?:{kinds})s?(?:{_NUMBER}s?)?", word))
 
 
 def counts_shots(name: str) -> bool:
@@ -36,9 +37,7 @@ def counts_channels(name: str) -> bool:
 
 def counts_rows(name: str) -> bool:
     """Whether a column of this name, if it holds whole numbers in order, only numbers the rows or their batches."""
-    others = (
-        rf"|x|n|k|row|line|seq|sequence|chunk|block|batch|packet|buffer|file|unnamed\d*|level\d|column\d+|{_NUMBER}"
-    )
+    others = rf"|x|n|k|row|line|seq|sequence|{_BATCH}|unnamed\d*|level\d|column\d+|{_NUMBER}"
     return counts_shots(name) or counts_samples(name) or _counts(others, name) or "indexlevel" in units.plain(name)
 
 
@@ -69,6 +68,14 @@ def shot_in(name: str, *, traces: bool) -> tuple[str, int] | None:
     words = _SHOT if traces else _SHOT.replace("|trace|", "|traces|")
     found = re.search(rf"(?<![a-z])(?:{words})s?[\W_]*{_NUMBER}?[\W_]*(\d+)", name, re.IGNORECASE)
     return None if found is None else (f"{name[: found.start(1)]}*{name[found.end(1) :]}", int(found[1]))
+
+
+def are_batches(found: Iterable[str]) -> bool:
+    """Whether arrays of many shots each follow one another, as batch0 and batch1 do."""
+    listed = list(found)
+    return differ_in_numbers(listed) and all(
+        re.search(rf"(?i)(?<![a-z])({_BATCH}|{_SHOT})s?[\W_]*\d", one) for one in listed
+    )
 
 
 def natural(name: object) -> list[Any]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ def gather(contents: Contents, options: ReadOptions) -> None:
     """Stack each family of such arrays as (shot, time), in the order of their numbers, with * in its name."""
     if options.axes not in (None, ("shot", "time"), ROLES) or (options.picks_site and contents.tabular):
         return
-    vectors = [name for name, one in contents.arrays.items() if one.size in one.shape and one.window is None]
+    vectors = [name for name, one in contents.arrays.items() if _axes_of(one) and one.window is None]
     asked = {name: set(contents.matches(name)) for name in options.asked}
     scalars = _scalars(contents, vectors)
     if any(units.plain(units.name_and_unit(key)[0]) in units.INTERVAL | units.RATE for key in _varying(scalars)):
@@ -42,6 +41,14 @@ def gather(contents: Contents, options: ReadOptions) -> None:
             if list(values) == list(members) and key not in contents.arrays and len(set(values.values())) > 1:
                 listed = Signal.of(list(values.values()))
                 (contents.texts if listed.load().dtype.kind == "U" else contents.arrays)[key] = listed
+
+
+def _axes_of(signal: Signal) -> tuple[str, ...]:
+    """Those of one shot; none if it seems to hold many."""
+    if signal.size in signal.shape:
+        return ("time",)
+    few = len(signal.shape) == 2 and min(signal.shape) <= 4 and not signal.axes
+    return ("site", "time")[:: 1 if signal.shape[0] < signal.shape[1] else -1] if few else ()
 
 
 def _families(keys: Iterable[str]) -> dict[str, dict[int, str]]:
@@ -80,13 +87,15 @@ def _stacked(members: dict[int, str], signals: list[Signal], *, told: bool) -> S
         notes.append(f"Shots are missing after {some_of([listed[one] for one in np.flatnonzero(steps > 1)])}.")
     if len(listed) <= MOST_CHANNELS and not told and "shot" not in listed[0].casefold():
         notes.append(f"{some_of(listed)} were taken as the shots of one run. --record NAME reads one alone.")
+    axes = _axes_of(signals[0])
+    shape = (len(signals), *(signals[0].shape if len(axes) > 1 else [size]))
     same = len({one.packing for one in signals}) == 1
     return replace(
         signals[0],
-        shape=(len(signals), size),
-        load=partial(_load, signals, same),
+        shape=shape,
+        load=lambda: _load(signals, same).reshape(shape),
         packing=signals[0].packing if same else None,
-        axes=("shot", "time"),
+        axes=("shot", *axes),
         dims=(),
         clock=None,
         place=None,

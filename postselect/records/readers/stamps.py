@@ -20,13 +20,17 @@ def elapsed(values: Array) -> Array:
     return np.where(np.isnat(since), np.nan, since.view(np.int64)) if np.isnat(since).any() else since.view(np.int64)
 
 
+def is_time(text: str) -> bool:
+    return bool(_OF_DAY.search(text))
+
+
 def from_text(texts: Sequence[str]) -> Array | None:
     """None unless all are times. A date that is not in ISO's order could be read two ways, so it is not read.
 
     >>> from_text(["31.12.2020 23:59:59,5", "1.1.2021 0:00:00"]).tolist(), from_text(["north", "south"])
     ([0, 500000000], None)
     """
-    if not len(texts) or not _OF_DAY.search(texts[0]):
+    if not len(texts) or not is_time(texts[0]):
         return None
     if re.match(r"\d{4}-\d\d-\d\d", texts[0]):
         import pandas as pd

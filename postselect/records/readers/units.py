@@ -77,7 +77,7 @@ def scale_of(units: str) -> tuple[float, str]:
     text = unicodedata.normalize("NFKC", units.strip()).strip("()[]").strip()
     # Micro is the only prefix outside ASCII, so it is known in any code page.
     word = re.sub(r"^(?:[^\x00-\x7f]+|\$?\\mu\$? ?|mu)(?=[sv])", "u", text.lower().partition(" since ")[0]).rstrip("$")
-    return _UNITS.get(word, (1.0, text))
+    return _UNITS.get(word.replace(" ", ""), (1.0, text))
 
 
 def is_unit(text: str) -> bool:

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -52,9 +53,9 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
 
 def _add(contents: Contents, name: str, dataset: h5py.Dataset, others: Mapping[str, h5py.Dataset], path: Path) -> None:
     attrs, fields, shape = attributes(dataset), dataset.dtype.names or (), written_shape(dataset)
-    if short := shape != dataset.shape:
-        note = f"{name} was laid out as {dataset.shape}, and only its first {shape} were ever written."
-    known = {"interrupted": short, "notes": (note,) if short else ()}
+    short = shape != dataset.shape
+    notes = (f"{name} was laid out as {dataset.shape}, and only its first {shape} were ever written.",) * short
+    known: dict[str, Any] = {"interrupted": short, "notes": notes}
     if fields and fields not in COMPLEX:
         for field in fields:
             if (kind := dataset.dtype[field]).base.kind in "biufc":
@@ -70,6 +71,7 @@ def _add(contents: Contents, name: str, dataset: h5py.Dataset, others: Mapping[s
         setpoint = "tuid" in contents.settings and bool(re.fullmatch(r"x\d+", name))
         signal = labelled.signal(shape, partial(load, dataset, shape=shape), attrs, dims)
         window = InFile.of(partial(_piece, name, shape), path) if np.prod(shape) > LONG_SHOT else None
+        known["notes"] = (*signal.notes, *notes)
         contents.add(name, replace(signal, coordinate=dataset.is_scale or setpoint, window=window, **known))
     elif h5py.check_string_dtype(dataset.dtype):
         signal = Signal(

@@ -49,12 +49,24 @@ def signal(
     scale, zero = (
         float(np.ravel(attrs.get(key, default))[0]) for key, default in (("scale_factor", 1), ("add_offset", 0))
     )
-    named = len(dims) == len(shape)
+    named, notes = len(dims) == len(shape), list[str]()
+    axes = roles_of(dims) if named else None
+    *outer, last = [*dims] or [""]
+    if (
+        named
+        and not axes
+        and any(map(names.counts_shots, outer))
+        and not names.counts_shots(last)
+        and names.role_of(last, "") != "site"
+    ):
+        axes = (*(names.role_of(one, "").replace("time", "shot") for one in outer), "time")
+        notes.append(f"No axis is called time, so {last} was taken for it. --axes says otherwise.")
     return Signal(
         shape,
         lambda: unmasked(load(), attrs),
         units_in(attrs),
-        axes=roles_of(dims) if named else None,
+        axes=axes,
+        notes=tuple(notes),
         packing=None if (scale, zero) == (1, 0) else (scale, zero),
         dims=tuple(dims) if named else (),
         setpoints=tuple(one for one in text_of(attrs.get("coordinates", "")).split() if one not in dims),

@@ -76,7 +76,7 @@ def _advances(values: Array) -> bool:
 
 
 def add_series(contents: Contents, columns: Sequence[Column], options: ReadOptions) -> None:
-    contents.tabular, columns = True, _with_slow_setpoints(columns)
+    contents.tabular, columns = True, _with_slow_setpoints(_while_dated(contents, columns))
     clock, asked = clock_among(columns), {name.casefold() for name in options.asked}
     times: dict[int, str] = {}
     for index, one in enumerate(columns):
@@ -102,8 +102,41 @@ def add_series(contents: Contents, columns: Sequence[Column], options: ReadOptio
             own = [other for other in times if other == index - 1 and names.is_time(columns[other].name)]
             paired = own and clock is not None and _advances(columns[own[0]].values) and own[0] > clock + 1
             contents.add(name, one.signal(clock=times[own[0]] if paired else times.get(clock)), channel=True)  # type: ignore[arg-type]
+    _set_aside_the_noiseless(contents, options)
     if counters:
         contents.reasons.append(f"No signal is in {some_of(counters)}: it numbers rows, shots or batches.")
+
+
+def _set_aside_the_noiseless(contents: Contents, options: ReadOptions) -> None:
+    """Beside a signal, a column with no unit that only rises or never changes is a stamp or a setting."""
+    bare = {name: contents.arrays[name].load() for name in contents.channels if not contents.arrays[name].units}
+    still = [
+        name
+        for name, one in bare.items()
+        if bookkeeping.only_rises(one) or (len(one) > 15 and one[0] == one[-1] and np.all(one == one[0]))
+    ]
+    chosen = options.record or options.picks_site or {"timestamp", "x", "y"} <= set(contents.arrays)
+    if still and len(still) < len(contents.channels) and not chosen:
+        asked = {one for name in options.asked for one in contents.matches(name)}
+        for name in [name for name in still if name not in asked and name.casefold() not in ("outcome", "angle")]:
+            contents.set_aside(name)
+            contents.notes.append(
+                f"The column {name} only rises or never changes, and was left out. --record A,B can include it."
+            )
+
+
+def _while_dated(contents: Contents, columns: Sequence[Column]) -> Sequence[Column]:
+    """A column of dates is still text if one of its cells is none. In the last row that marks a total or a remark."""
+    for one in [one for one in columns if one.is_text and stamps.is_time(one.values[0])]:
+        row = next((row for row, text in enumerate(one.values) if not stamps.is_time(text)), None)
+        if row is None:
+            continue
+        place = one.place(row) if one.place else f"row {row + 1} of {one.name}"
+        if row < len(one.values) - 1:
+            raise InputError(f"There is {str(one.values[row])[:40]!r}, which is no time, at {place}.")
+        contents.notes.append(f"The last row has no time at {place}, and was left out.")
+        return [Column.of(one.name, one.unit, one.values[:-1], one.place) for one in columns]
+    return columns
 
 
 def _with_slow_setpoints(columns: Sequence[Column]) -> Sequence[Column]:

@@ -212,7 +212,8 @@ def _without_summary(contents: Contents, columns: Sequence[Column]) -> Sequence[
     ]
     if len(columns[0].values) < 4 or not measured:
         return columns
-    values = np.stack(measured, 1)
+    if not np.isfinite(values := np.stack(measured, 1)).all():
+        return columns
     above, spread = values[:-1], values[:-1].std(0)
     close = (np.abs(values[-1] - one) <= 0.01 * spread + 1e-9 * np.abs(one) for one in (above.sum(0), above.mean(0)))
     if np.mean(spread > 0) <= 0.5 or not any(map(np.all, close)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.errors import InputError
-from postselect.records.readers import names, units
+from postselect.records.readers import bookkeeping, names, stamps, units
 from postselect.records.readers.contents import Contents
 from postselect.records.readers.tables.cells import Grid
 from postselect.records.readers.tables.columns import Column, clock_among
@@ -104,7 +104,10 @@ class Table:
     def _holds_units(self, row: int, cells: list[str]) -> bool:
         own = [cell for cell in cells if not _names_nothing(cell) or cell.lower() == "x"]
         if not self._is_header(row - 1):
-            return bool(own) and all(map(units.is_unit, own))
+            titled = (
+                any(names.counts_shots(self.grid.cell(row, one)) for one in self._filled) or len(cells) > len(own) + 1
+            )
+            return bool(own) and not titled and all(map(units.is_unit, own))
         # Under a row of names, some columns may have a unit that is not known here.
         strange = [cell for cell in own if not units.may_be_unit(cell)]
         return (
@@ -146,11 +149,17 @@ class Table:
         if self.shape[0] < 2:
             return -1
         named = any(re.search(r"[^\W\d_]", one.name + one.unit) for one in self.fields[:50])
-        runs = self.clock is not None and bool(np.any(self.clock.values[:_PROBED] != self.clock.values[0]))
+        times = np.zeros(1) if self.clock is None else self.clock.values[:_PROBED]
+        runs = bool(np.any(times != times[0]))
         timed = runs and self.clock is not None and self.clock.is_time
         if len(self.columns) == 1:
             return 2.5 + 2 * timed
-        return 4 * timed + 2 * runs + named + 0.5 * self.fields[0].numbers_rows
+        # A few values may rise evenly by chance, and 0, 1, 2 may be the numbers of the other direction's series.
+        clocked = 2 * runs if timed or len(times) > 7 else 0.75 * runs
+        counted = (
+            0.5 * self.fields[0].numbers_rows if self.fields[0] is not self.clock else -0.25 * bookkeeping.counts(times)
+        )
+        return 4 * timed + clocked + named + counted
 
     @cached_property
     def _clock_column(self) -> int | None:
@@ -162,6 +171,9 @@ class Table:
     def _first_row_is_broken(self) -> bool:
         """Whether the row above the numbers holds data too: it has the time before, or stands under the names."""
         row, grid, clock = self.start - 1, self.grid, self._clock_column
+        dated = [one for one in self._filled if stamps.is_time(grid.cell(self.start, one))]
+        if dated and stamps.is_time(grid.cell(row, dated[0])) and not grid.cell(row, dated[0])[0].isalpha():
+            return True
         if row < 0 or not (numeric := grid.numeric[row, self.columns]).any() or self._is_setting(row):
             return False
         if clock is not None and grid.numeric[row, clock]:
@@ -203,6 +215,11 @@ class Table:
             row, index = np.argwhere(~numeric)[0].tolist()
             text, place = grid.cell(first + row, filled[index]), grid.place(first + row, filled[index])
             raise InputError(f"There is {f'{text[:40]!r}, which is no number,' if text else 'a gap'} at {place}.")
+        contents.notes += [
+            f"The column {text} at {grid.place(row, column)} is empty."
+            for (row, column), text in grid.texts.items()
+            if self.start - 3 <= row < self.start and text.casefold() == "outcome" and column not in self._filled
+        ]
         for rows in (range(self.start - 1, -1, -1), range(self.stop, len(grid.lines))):
             partial = self._partial_rows(rows)
             if partial and rows.step > 0 and (len(partial) == 1 or grid.numeric[partial][:, columns].sum(1).max() > 1):
