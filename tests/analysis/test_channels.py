@@ -46,7 +46,7 @@ def test_i_and_q_are_two_channels(cli, rng):
 def test_what_takes_one_channel_still_takes_i_and_q(cli, rng):
     record, state = scenes.oscillator().draw(1000, rng)
     mixed = (record[:, 0] + 1j * rng.normal(size=(1000, 60)) / 0.1**0.5) * np.exp(0.4j)
-    np.savez("iq.npz", record=mixed, outcome=state[:, 0], dt=0.1)
+    np.savez("iq.npz", record=mixed, outcome=state[:, 0], dt_s=0.1)
     expected = cli("design iq.npz --iq principal -o filter.nc --json").json["conditional_variance"]
     for flags in ("--method record", "--method analytic --model h0=1", "--filter filter.nc"):
         found = cli(f"analyze iq.npz --json {flags}").json
