@@ -47,6 +47,7 @@ from .paper.reproduction import reproduce as reproduce
 from .protocols.acquire import acquire as acquire
 from .protocols.calibrate import calibrate as calibrate
 from .protocols.database import log_result as log_result
+from .protocols.phases import lock_phases as lock_phases
 from .protocols.sweep import sweep as sweep
 from .records.cleaning import clean as clean
 from .records.readers import read as read

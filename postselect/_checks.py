@@ -6,11 +6,13 @@ from numbers import Integral, Real
 from postselect.errors import InputError
 
 
-def whole_number(name: str, value: object, *, least: int = 1) -> int:
+def whole_number(name: str, value: object, *, least: int = 1, most: int = 2**63) -> int:
     """Return `value` as an int that netCDF can store, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
         limit = " and below 2**63" if isinstance(value, Integral) and int(value) > least else ""
         raise InputError(f"{name} must be a whole number of at least {least}{limit}, got {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} must be at most {most}, got {value!r}.")
     return int(value)
 
 

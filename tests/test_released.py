@@ -14,19 +14,26 @@ RELEASED = json.loads((Path(__file__).parent / "stored" / "release-1.json").read
 CORRECTED = ("entropy", "entropy_as_measured")
 
 
-def differences(then, now, path=""):
+#: The twins of that release made other shots, so these are two independent measurements of the same things.
+REDRAWN = ("station", "calibration")
+
+
+def differences(then, now, path="", redrawn=False):
     """Keys that are gone, and estimates that moved by over half of their error or whose error changed by a third."""
     if isinstance(then, dict) and isinstance(then.get("value"), float) and isinstance(now, dict):
         # A memory time rests on the functions of time, which that release chose by the outcomes.
         moved = abs(now["value"] - then["value"]) > (1.5 if "memory" in path else 0.5) * then["error"] + 1e-12
-        if moved or now["error"] != pytest.approx(then["error"], rel=1 / 3):
+        if redrawn:  # Phases now drift, which also sets their errors.
+            if abs(now["value"] - then["value"]) > 4 * math.hypot(then["error"], now["error"]):
+                yield f"{path}: {then} became {now}"
+        elif moved or now["error"] != pytest.approx(then["error"], rel=1 / 3):
             yield f"{path}: {then} became {now}"
     elif isinstance(then, dict):
         for key, value in then.items():
             if not isinstance(now, dict) or key not in now:
                 yield f"{path}/{key} is gone"
             elif key not in CORRECTED:
-                yield from differences(value, now[key], f"{path}/{key}")
+                yield from differences(value, now[key], f"{path}/{key}", redrawn)
     elif path.endswith("/modes"):
         for index, (one, other) in enumerate(zip(then, now, strict=True)):
             yield from differences(one, other, f"{path}/{index}")
@@ -40,7 +47,7 @@ def differences(then, now, path=""):
 
 @pytest.mark.parametrize("case", frozen.CASES)
 def test_seeded_results_keep_their_keys_and_their_numbers(case):
-    assert list(differences(RELEASED["results"][case], frozen.CASES[case]().to_dict())) == []
+    assert list(differences(RELEASED["results"][case], frozen.CASES[case]().to_dict(), "", case in REDRAWN)) == []
 
 
 def test_public_names_keep_their_arguments():

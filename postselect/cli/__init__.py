@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 import click
 
-from postselect._text import printable
+from postselect._text import SPELL_OUT, printable
 from postselect.cli.analyze import analyze, design
 from postselect.cli.files import convert, info
 from postselect.cli.reproduce import reproduce
@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # A Windows pipe may have no Greek letters.
+            stream.reconfigure(errors=SPELL_OUT)  # A Windows pipe may have no Greek letters.
     try:
         with _as_a_program():
             return command.main(arguments, prog_name="postselect", standalone_mode=False) or 0

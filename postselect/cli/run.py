@@ -84,8 +84,14 @@ def run(
             result.report(report, overwrite=overwrite)
         extra = {name: acquired.attrs.get(name) for name in ("seed", "transfer_rate_mb_per_s")}
         extra = {name: value if value is None else value.item() for name, value in extra.items()}
+        stored = path and path.with_name(Path(acquired.encoding.get("source", path)).name)
         return output.show(
-            result, as_json=as_json, strict=strict, written={"run": path, "report": report}, database=database, **extra
+            result,
+            as_json=as_json,
+            strict=strict,
+            written={"run": stored, "report": report},
+            database=database,
+            **extra,
         )
 
 

@@ -18,8 +18,11 @@ from postselect.instruments.alazar_relay import RelayedAPI
 from postselect.instruments.connection import Connection, Dialect
 from postselect.instruments.linked import complete_parameters
 from postselect.instruments.recorder import Recorder, Segments, Waveform
+from postselect.instruments.reference import checked_reference
 
 _REACH, _MIDDLE = 0.4, 2047.5
+#: A locked clock runs at this rate or faster, and is then divided.
+_LOWEST_LOCKED, _MOST_DECIMATION = 300_000_000, 100_000
 
 
 class ATS9360(AlazarTechATS9360, Recorder):
@@ -30,15 +33,25 @@ class ATS9360(AlazarTechATS9360, Recorder):
         address: ALAZAR::system::board, such as ALAZAR::1::1, or the address of a twin.
         timeout: The longest wait for a buffer after the last trigger, in seconds.
         dll_path: The vendor's library, if it is not in its usual place.
+        reference: "external" to lock its clock to 10 MHz at its clock input, or "internal".
     """
 
     #: Of the link to a twin. The card itself has no such link.
     dialect = Dialect("ATS9360", "ATS9360")
     channel_count = 2
+    against_clipping, against_steps = "Lower lo_power or the detector's gain", "Raise lo_power or the detector's gain"
 
     def __init__(
-        self, name: str, address: str, *, timeout: float = 5, dll_path: str | None = None, **kwargs: Any
+        self,
+        name: str,
+        address: str,
+        *,
+        timeout: float = 5,
+        dll_path: str | None = None,
+        reference: str = "external",
+        **kwargs: Any,
     ) -> None:
+        checked_reference(name, reference)
         self._timeout = positive_number("timeout", timeout)
         self.connection: Connection | None = None
         if board := re.fullmatch(r"ALAZAR::(\d+)::(\d+)", str(address)):
@@ -53,6 +66,14 @@ class ATS9360(AlazarTechATS9360, Recorder):
         for parameter in self.parameters.values():
             parameter.unit = parameter.unit or ""  # type: ignore[attr-defined]
         complete_parameters(self, trigger_holdoff=validators.Bool())
+        self._add_reference(reference)
+
+    def prepare(self) -> None:
+        """Everything is set anew for each burst."""
+
+    def _is_locked(self) -> bool:
+        """The card tells only as its clock is set, which `record` does for each burst."""
+        return True
 
     def close(self) -> None:
         if getattr(self, "connection", None):
@@ -70,6 +91,10 @@ class ATS9360(AlazarTechATS9360, Recorder):
         if segments.rate not in rates:
             nearest = min(rates, key=lambda rate: abs(np.log(rate / segments.rate)))
             raise InputError(f"{self.name} cannot sample at {segments.rate:g} Hz. Its nearest rate is {nearest:g}.")
+        if self._external and _MOST_DECIMATION * segments.rate < _LOWEST_LOCKED:
+            raise InputError(
+                f"{self.name} cannot sample below 5000 Hz while it is locked. Raise sample_rate and decimation."
+            )
         if (segments.reach, segments.centre) != (_REACH, 0):
             raise InputError(f"{self.name} has one input range: input_range must be {_REACH}, and input_offset 0.")
         return max(256, -(-segments.samples // 128) * 128)
@@ -78,8 +103,7 @@ class ATS9360(AlazarTechATS9360, Recorder):
         samples, keeper = self.check(segments), _Keeper(start)
         try:
             with self.syncing():
-                self.clock_source("INTERNAL_CLOCK")
-                self.sample_rate(int(segments.rate))
+                self._set_clock(int(segments.rate))
                 self.trigger_source1("EXTERNAL")
                 self.trigger_source2("DISABLE")
                 self.trigger_level1(180)  # 1 V, of ±2.5 V.
@@ -97,6 +121,11 @@ class ATS9360(AlazarTechATS9360, Recorder):
         except InstrumentError:
             raise
         except RuntimeError as error:
+            if "PllNotLocked" in str(error):
+                raise InstrumentError(
+                    f"{self.name} is not locked to the common reference. Check the cable to its clock input, or put "
+                    "`reference: internal` under its init."
+                ) from error
             late = "Timeout" in str(error)
             what = (
                 "missed a trigger: its buffer did not fill. Check the trigger's cable" if late else f"failed: {error}"
@@ -108,6 +137,13 @@ class ATS9360(AlazarTechATS9360, Recorder):
         codes, scale = np.reshape(words, (segments.shots, samples, -1)) >> 4, _REACH / _MIDDLE
         seconds = keeper.seconds / segments.channels
         return [Waveform(codes[..., index], scale, -_REACH, scale, seconds) for index in range(segments.channels)]
+
+    def _set_clock(self, rate: int) -> None:
+        divisor = -(-_LOWEST_LOCKED // rate) if self._external else 1
+        self.clock_source("EXTERNAL_CLOCK_10MHz_REF" if self._external else "INTERNAL_CLOCK")
+        self.external_sample_rate(divisor * rate if self._external else "UNDEFINED")
+        self.sample_rate("UNDEFINED" if self._external else rate)
+        self.decimation(divisor)
 
 
 class _Buffer:

@@ -24,7 +24,11 @@ class RelayedAPI(SimulatedATS9360API):
     def _sync_dll_call(self, c_name: str, *args: Any) -> None:
         super()._sync_dll_call(c_name, *args)
         if c_name == "AlazarSetCaptureClock":
-            self._rate = args[2]()
+            locked = args[1]() == "EXTERNAL_CLOCK_10MHz_REF"
+            self._rate = args[2]() // args[4]() if locked else args[2]()
+            self._connection.write(f"REF {locked:d}")
+            if locked and not self._connection.number("LOCK?"):
+                raise RuntimeError("error 590: ApiPllNotLocked")
         elif c_name == "AlazarBeforeAsyncRead":
             _, channels, _, samples, _, self._records, _ = args
             self.buffers.clear()

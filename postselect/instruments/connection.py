@@ -3,6 +3,7 @@
 import math
 import re
 import socket
+import threading
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -49,6 +50,9 @@ class Simulator(Instrument):
     def connect(self, line: str, model: str) -> Transport:
         """Open the instrument of this model that is wired to `line`."""
 
+    def settle(self) -> None:
+        """The station has been set up. A simulator may take this to be the bench that its constants describe."""
+
 
 class Connection:
     """Stands in for the PyVISA resource of a QCoDeS driver.
@@ -75,6 +79,8 @@ class Connection:
         self.name, self.resource_name, self._dialect = name, address, dialect
         self._visalib, self._failed_at = visalib, -math.inf
         self._transport: Transport | None = None
+        # Another thread may have to switch the RF off.
+        self._turn = threading.RLock()
         self.timeout = 1000 * timeout
         #: Why the link is closed, if it failed.
         self.fault: InstrumentError | None = None
@@ -136,6 +142,14 @@ class Connection:
         with self._talking(command) as transport:
             transport.write(command)
             return transport.read().strip()
+
+    def answer(self, command: str) -> str | None:
+        """The reply to a query that this instrument may not know; None if there is none."""
+        try:
+            return self.query(command)
+        except InstrumentError:
+            self.reopen()
+            return None
 
     def number(self, command: str) -> float:
         reply = self.query(command)
@@ -199,10 +213,11 @@ class Connection:
     def _talking(self, command: str, silence: str = "timed out: it did not answer") -> Iterator[Transport]:
         if self.fault is not None and time.monotonic() < self._failed_at + self._timeout / 1000:
             raise InstrumentError(str(self.fault))
-        self.reopen()
-        assert self._transport is not None
         try:
-            yield self._transport
+            with self._turn:
+                self.reopen()
+                assert self._transport is not None
+                yield self._transport
         except ConnectionRefusedError as error:
             raise self._fail("refused the connection. Check its address, and that it is on") from error
         except OSError as error:
@@ -213,7 +228,7 @@ class Connection:
             raise self._fail(waited if late else f"failed at {command}: {error.description}") from error
         except (UnicodeError, pyvisa.Error) as error:
             raise self._fail(f"failed at {command}: {error}") from error
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, SystemExit):
             self.close()  # The reply is still on its way.
             raise
 

@@ -13,10 +13,12 @@ from postselect.instruments.linked import Linked
 EDGES = ("T0", "T1", *"ABCDEFGH")
 OUTPUTS = ("T0", "AB", "CD", "EF", "GH")
 _TRIGGERS = ("internal", "rising", "falling", "single rising", "single falling", "single", "line")
+_INHIBITS = ("off", "triggers", "AB", "AB and CD", "AB to EF", "AB to GH")
+_EXTERNAL_TIME_BASE = 3
 
 
 class DG645(Linked):
-    """Every delay is counted from T0. The arguments are `address`, and `timeout` in seconds."""
+    """Every delay is counted from T0. The arguments are `address`, `timeout` in seconds, and `reference`."""
 
     dialect = Dialect("DG645", "DG645", "LERR?")
 
@@ -25,6 +27,8 @@ class DG645(Linked):
         self._choice("trigger_source", "Trigger source", "TSRC", dict(zip(_TRIGGERS, range(7), strict=True)))
         self._number("trigger_rate", "Internal trigger rate", "Hz", "TRAT", Numbers(1e-4, 1e7))
         self._number("trigger_level", "External trigger level", "V", "TLVL", Numbers(-3.5, 3.5))
+        self._choice("advanced_triggering", "Holdoff and prescalers", "ADVT", create_on_off_val_mapping(1, 0))
+        self._choice("inhibit", "What the inhibit input stops", "INHB", dict(zip(_INHIBITS, range(6), strict=True)))
         self._choice("burst_mode", "Burst mode", "BURM", create_on_off_val_mapping(1, 0))
         self._choice("burst_t0", "Cycles of a burst on which T0 fires", "BURT", {"all": 0, "first": 1})
         self._number("burst_count", "Cycles in a burst", "", "BURC", Ints(1, 2**32 - 1))
@@ -43,6 +47,14 @@ class DG645(Linked):
                 get_cmd=partial(self._time_of, index),
                 set_cmd=f"DLAY {index},0,{{:.12f}}",
             )
+
+    def prepare(self) -> None:
+        """It locks to a reference by itself."""
+        self.advanced_triggering(False)
+        self.inhibit("off")
+
+    def _is_locked(self) -> bool:
+        return self.connection.number("TIMB?") == _EXTERNAL_TIME_BASE
 
     def _number(self, name: str, label: str, unit: str, code: str, vals: Any, index: int | None = None) -> None:
         parser = int if isinstance(vals, Ints) else float

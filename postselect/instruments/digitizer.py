@@ -37,6 +37,8 @@ class Capture:
     warnings: Sequence[str] = ()
     #: For each shot, whether it reached the end of the input range; None if the digitizer has no such end.
     clipped: Array | None = None
+    #: Further variables to store, each with the shots as its first axis.
+    more: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Digitizer(Instrument):

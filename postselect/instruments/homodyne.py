@@ -14,15 +14,20 @@ from qcodes.parameters import ParameterWithSetpoints
 from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.errors import InputError, InstrumentError
+from postselect.instruments import demodulation
 from postselect.instruments.assembly import Assembly
 from postselect.instruments.linked import find_part
+from postselect.instruments.notes import DeviceNotes
 from postselect.instruments.recorder import Recorder, Segments, Waveform
-from postselect.instruments.safety import switch_off
+from postselect.instruments.reference import Referenced, require_one_master
+from postselect.instruments.safety import switch_off, watched
 from postselect.instruments.sources import Emission
 from postselect.instruments.timer import ShotTimer
 from postselect.instruments.tones import AT_LEAST_0, POSITIVE, Setting, Tones
 from postselect.records.geometry import Geometry, parse_shape
 
+#: The most sites of a station, and the most shots in one trial of a calibration.
+MOST_SITES, MOST_TRIAL_SHOTS = 1024, 10_000_000
 _SETTINGS = {
     "sample_rate": Setting("Rate of the raw samples", "Hz", POSITIVE, 1e6),
     "decimation": Setting("Raw samples in one sample of the trace", "", validators.Ints(1, 10**6), 1),
@@ -33,11 +38,21 @@ _SETTINGS = {
     "batch": Setting("Most shots in one burst", "", validators.Ints(1, 2**20), 2048),
     "shots": Setting("Shots in one reading of traces or variance", "", validators.Ints(1, 2**31), 100),
     "reference_shots": Setting(
-        "Shots that calibrate a run's readout; 0 for as many as it has", "", validators.Ints(0), 0
+        "Shots that calibrate a run's readout; 0 for as many as it has", "", validators.Ints(0, MOST_TRIAL_SHOTS), 0
     ),
 }
 #: A burst is kept to about this many seconds, and this many raw samples on a channel and on all of them.
 _LONGEST_BURST, _MOST_ON_ONE, _MOST_ON_ALL = 2.0, 2**21, 2**23
+#: Where shots are slow, a burst may still have so many.
+_SLOW_BURST = 100
+
+
+def checked_sites(sites: Any) -> tuple[int, ...]:
+    if math.prod(shape := parse_shape("sites", sites)) > MOST_SITES:
+        raise InputError(
+            f"A station of real knobs has at most {MOST_SITES} sites, got {sites}. The ideal ones take more."
+        )
+    return shape
 
 
 @dataclass(frozen=True)
@@ -58,7 +73,8 @@ class HomodyneDigitizer(Assembly):
 
     Args:
         name: The instrument's name.
-        recorders: Infiniiums or ATS9360s, or their names. Sites fill their channels in order.
+        recorders: Infiniiums or ATS9360s, or their names. Sites fill their channels in order. With an
+            `intermediate_frequency`, the next channel takes a tone of that frequency as the phase reference.
         timing: The `ShotTimer` that triggers them all.
         tones: The pumps, drive, probe and local oscillator.
         sites: The number of sites, or a shape such as "4x4".
@@ -78,14 +94,21 @@ class HomodyneDigitizer(Assembly):
         periodic: bool = False,
         **kwargs: Any,
     ) -> None:
-        shape = parse_shape("sites", sites)
+        shape = checked_sites(sites)
         self.geometry = Geometry(shape, bool(periodic) and math.prod(shape) > 1)
         self.recorders = [find_part(one, Recorder, f"recorders of {name}") for one in recorders]
         self.timing = find_part(timing, ShotTimer, f"timing of {name}")
         self.tones = [find_part(one, Tones, f"tones of {name}") for one in tones]
-        if (channels := sum(one.channel_count for one in set(self.recorders))) < self.geometry.sites:
-            raise InputError(f"{name} has {self.geometry.sites} sites, and its recorders have {channels} channels.")
+        self._channels = sum(one.channel_count for one in set(self.recorders))
+        if self._channels < self.geometry.sites:
+            raise InputError(
+                f"{name} has {self.geometry.sites} sites, and its recorders have {self._channels} channels."
+            )
+        self._sources = [source for one in self.tones for source in one.lines.values()]
+        require_one_master(self._sources)
         super().__init__(name, **kwargs)
+        #: What the lab believes of its detector, once a station has said so.
+        self.notes: DeviceNotes | None = None
         self._live, self._clipped, self._moved = False, False, np.zeros(2)
         for key, one in _SETTINGS.items():
             self.add_parameter(
@@ -148,15 +171,25 @@ class HomodyneDigitizer(Assembly):
     @property
     def weights(self) -> Array:
         """The weights of the raw samples in one sample: their mean, after mixing with the intermediate frequency."""
+        return self.kernel[1:].real
+
+    @property
+    def kernel(self) -> Array:
+        """The same for any phase of the beat, and with a weight for the raw sample before them in front."""
+        bandwidth = (self.notes and self.notes.bandwidth()) or math.inf
+        return demodulation.kernel_of(
+            self.decimation(), self._cycles, math.exp(-2 * math.pi * bandwidth / self.sample_rate())
+        )
+
+    @property
+    def _cycles(self) -> int:
         count, cycles = self.decimation(), self.intermediate_frequency() * self.dt
-        if not cycles:
-            return np.full(count, 1 / count)
-        if abs(cycles - round(cycles)) > 1e-6 or not 1 <= round(cycles) < count / 2:
+        if cycles and (abs(cycles - round(cycles)) > 1e-6 or not 1 <= round(cycles) < count / 2):
             raise InputError(
                 f"intermediate_frequency must be a multiple of {1 / self.dt:g} Hz, the rate after decimation, and "
                 f"below {self.sample_rate() / 2:g} Hz; got {self.intermediate_frequency():g}."
             )
-        return 2 / count * np.cos(2 * np.pi * cycles * np.arange(1, count + 1) / count)
+        return round(cycles)
 
     @property
     def _skipped(self) -> int:
@@ -168,9 +201,20 @@ class HomodyneDigitizer(Assembly):
         self.samples(self.timing.duration()), self.samples(self.timing.readout_start)
         raw, rate = self._skipped + len(self.weights) * self.samples(self.timing.readout_end), self.sample_rate()
         require_memory(40 * raw * self.geometry.sites, "One shot", "Lower sample_rate or duration.")
-        wanted = Segments(1, raw, rate, 0, self.geometry.sites, self.input_range(), self.input_offset())
+        if (channels := self.geometry.sites + bool(self.intermediate_frequency())) > self._channels:
+            raise InputError(
+                f"An intermediate frequency needs one more channel for its phase reference, and all {self._channels} "
+                "have a site. Add a recorder to the station's file."
+            )
+        regular = self.timing.trigger() == "internal"
+        wanted = Segments(1, raw, rate, 0, channels, self.input_range(), self.input_offset(), regular)
         period = self.timing.checked_period(max(one.check(wanted) for one in self.recorders) / rate)
-        most = min(self.batch(), _LONGEST_BURST / period, _MOST_ON_ONE / raw, _MOST_ON_ALL / raw / wanted.channels)
+        most = min(
+            self.batch(),
+            max(_LONGEST_BURST / period, _SLOW_BURST),
+            _MOST_ON_ONE / raw,
+            _MOST_ON_ALL / raw / wanted.channels,
+        )
         return replace(wanted, shots=max(1, int(most)), period=period)
 
     @contextmanager
@@ -180,16 +224,25 @@ class HomodyneDigitizer(Assembly):
             yield
             return
         cause = None
-        try:
-            self._live = True
-            for tones in self.tones:
-                tones.output(True)
-            yield
-        except BaseException as error:
-            cause = error
-            raise
-        finally:
-            self.shut_down(cause)
+        with watched(self._sources):
+            try:
+                self._live = True
+                for instrument in self._clocked:
+                    instrument.prepare()
+                for instrument in self._clocked:
+                    instrument.require_lock(wait=True)
+                for tones in self.tones:
+                    tones.output(True)
+                yield
+            except BaseException as error:
+                cause = error
+                raise
+            finally:
+                self.shut_down(cause)
+
+    @property
+    def _clocked(self) -> list[Referenced]:
+        return [*self._sources, self.timing, *self.recorders]
 
     def shut_down(self, cause: BaseException | None = None) -> None:
         """End `live` at once."""
@@ -197,7 +250,7 @@ class HomodyneDigitizer(Assembly):
             self._live = False
             for tones in self.tones:
                 tones.forget_output()
-            switch_off([source for tones in self.tones for source in tones.lines.values()], cause)
+            switch_off(self._sources, cause)
 
     def emissions(self) -> dict[str, Emission]:
         """What the source on each line says that it does."""
@@ -210,6 +263,12 @@ class HomodyneDigitizer(Assembly):
         for done in range(0, shots, full.shots):
             self.timing.settle()
             waveforms = self._record(replace(full, shots=min(full.shots, shots - done)), self.recorders)
+            for instrument in (self.timing, *self.recorders):
+                instrument.require_lock()
+            if np.ptp([one.span for one in waveforms if one.span is not None] or [0]) > 0.02 * full.period:
+                raise InstrumentError(
+                    f"One of the recorders of {self.name} took a stray trigger: their time tags differ."
+                )
             if changed := [line for line, now in self.emissions().items() if now != before[line]]:
                 names = [tones.lines[line].name for tones in self.tones for line in changed if line in tones.lines]
                 raise InstrumentError(f"The settings of {', '.join(names)} changed during the shots.")
@@ -226,15 +285,23 @@ class HomodyneDigitizer(Assembly):
         return recorders[0].record(replace(segments, channels=count), lambda: later.extend(rest())) + later
 
     def _traces(self, waveforms: list[Waveform], segments: Segments) -> Traces:
-        weights, shots = self.weights, len(waveforms[0].codes)
-        volts = np.empty((shots, len(waveforms), (segments.samples - self._skipped) // len(weights)), np.float32)
-        clipped = np.zeros(shots, bool)
+        kernel, kept, phasors = self.kernel, slice(self._skipped, segments.samples), None
+        self._moved += np.sum([(one.codes.nbytes, one.seconds) for one in waveforms], axis=0)
+        if len(waveforms) > self.geometry.sites:
+            phasors = demodulation.reference_phasors(waveforms.pop(), kept, self.decimation(), self._cycles)
+            if phasors is None:
+                raise InstrumentError(
+                    f"Channel {self.geometry.sites + 1} of {self.name} has no clean tone at "
+                    f"{self.intermediate_frequency():g} Hz, so the beat has no phase reference. Feed it one that is "
+                    "locked to the common reference, and set lo_detuning to that frequency."
+                )
+        volts = np.empty(
+            (len(waveforms[0].codes), len(waveforms), (kept.stop - kept.start) // self.decimation()), np.float32
+        )
+        clipped = np.zeros(len(volts), bool)
         for site, one in enumerate(waveforms):
-            codes = one.codes[:, self._skipped : segments.samples]
-            sums = codes.astype(np.float32).reshape(-1, len(weights)) @ weights.astype(np.float32)
-            volts[:, site] = sums.reshape(shots, -1) * one.scale + one.zero * weights.sum()
-            ends = np.stack([codes.min(1), codes.max(1)]) * one.scale + one.zero
+            volts[:, site] = demodulation.trace_of(one, kept, kernel, phasors)
+            ends = np.stack([one.codes[:, kept].min(1), one.codes[:, kept].max(1)]) * one.scale + one.zero
             clipped |= np.any(np.abs(ends - segments.centre) > segments.reach - 1.5 * one.step, axis=0)
-            self._moved += (one.codes.nbytes, one.seconds)
         self._clipped = bool(clipped.any())
         return Traces(volts, clipped, waveforms[0].step)

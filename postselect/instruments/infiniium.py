@@ -15,12 +15,30 @@ from postselect.instruments.linked import Linked, complete_parameters
 from postselect.instruments.recorder import Recorder, Segments, Waveform
 
 _LEVELS = 1024
+_NEEDED: tuple[str, ...] = (
+    "average",
+    "acquire_mode",
+    "display",
+    "input",
+    "range",
+    "offset",
+    "sample_rate",
+    "acquire_points",
+)
+_NEEDED += (
+    "timebase_position",
+    "trigger_sweep",
+    "trigger_edge_source",
+    "trigger_edge_slope",
+    "trigger_level_aux",
+    "segment_count",
+)
 #: The preamble's fields.
 _POINTS, _X_STEP, _X_ORIGIN, _X_REFERENCE, _Y_STEP, _Y_ORIGIN, _Y_REFERENCE = 2, 4, 5, 6, 7, 8, 9
 
 
 class Infiniium(Linked, KeysightInfiniium, Recorder):
-    """Records on its first channels, triggered at AUX. The arguments are `address`, and `timeout` in seconds."""
+    """Records on its first channels, triggered at AUX. The arguments are `address`, `timeout`, and `reference`."""
 
     dialect = Dialect("Infiniium", r"(?i)(KEYSIGHT|AGILENT).*,\s*(DSO|MSO|DSA|MXR|EXR|UXR)", ":SYST:ERR? STR")
 
@@ -46,6 +64,16 @@ class Infiniium(Linked, KeysightInfiniium, Recorder):
             get_parser=int,
             set_cmd=":ACQ:SEGM:COUN {:d}",
         )
+        self._finish_opening(_NEEDED)
+
+    def prepare(self) -> None:
+        self._configured = None
+        self.write(":SYST:HEAD OFF")
+        if self._is_locked() != self._external:
+            self.write(f":TIM:REFC {'ON' if self._external else 'OFF'}")
+
+    def _is_locked(self) -> bool:
+        return self.ask(":TIM:REFC?") in ("1", "ON")
 
     def check(self, segments: Segments) -> int:
         if not self.min_srat <= segments.rate <= self.max_srat:
@@ -73,8 +101,8 @@ class Infiniium(Linked, KeysightInfiniium, Recorder):
         if not self.wait_for(lambda: self.connection.number(":AER?")):
             raise InstrumentError(f"{self.name} did not arm.")
         start()
-        self._confirm_triggers(wanted)
-        waveforms = [self._download(channel + 1, wanted) for channel in range(wanted.channels)]
+        span = self._confirm_triggers(wanted)
+        waveforms = [replace(self._download(channel + 1, wanted), span=span) for channel in range(wanted.channels)]
         self._confirm_order(waveforms[-1], wanted)
         self.connection.check_errors()
         self._configured = wanted
@@ -82,6 +110,12 @@ class Infiniium(Linked, KeysightInfiniium, Recorder):
 
     def _configure(self, wanted: Segments) -> None:
         for command in (":SYST:HEAD OFF", ":WAV:FORM WORD", ":WAV:BYT LSBF", ":WAV:STR OFF", ":ACQ:INT OFF"):
+            self.write(command)
+        for command in (
+            ":TRIG:MODE EDGE",
+            ":TIM:REF CENT",
+            *[":TIM:ROLL:ENABLE OFF"] * ("timebase_roll_enabled" in self.parameters),
+        ):
             self.write(command)
         self.average(1)
         self.acquire_mode("SEGMented")
@@ -99,8 +133,8 @@ class Infiniium(Linked, KeysightInfiniium, Recorder):
         self.trigger_edge_slope("POS")
         self.trigger_level_aux(1.0)
 
-    def _confirm_triggers(self, wanted: Segments) -> None:
-        """A lost or a stray trigger would pair this scope's shots with other shots on the next one."""
+    def _confirm_triggers(self, wanted: Segments) -> float:
+        """Return their span. A lost or a stray one would pair this scope's shots with other shots on the next one."""
         finished = self.wait_for(lambda: self.connection.number(":ADER?"))
         if not finished:
             self.write(":STOP")
@@ -111,10 +145,11 @@ class Infiniium(Linked, KeysightInfiniium, Recorder):
             )
         self.write(f":ACQ:SEGM:IND {wanted.shots}")
         span, expected = self.connection.number(":WAV:SEGM:TTAG?"), (wanted.shots - 1) * wanted.period
-        if abs(span - expected) > 0.02 * wanted.period + 2e-6 * expected:
+        if wanted.regular and abs(span - expected) > 0.02 * wanted.period + 3e-5 * expected:
             raise InstrumentError(
                 f"{self.name} took a stray trigger: its segments span {span:.7g} s, and the burst {expected:.7g} s."
             )
+        return span
 
     def _download(self, channel: int, wanted: Segments) -> Waveform:
         began = time.perf_counter()
@@ -132,10 +167,7 @@ class Infiniium(Linked, KeysightInfiniium, Recorder):
                 f"{wanted.samples} samples {1 / wanted.rate:g} s apart. Choose a sample_rate that it has."
             )
         if abs(first * wanted.rate) > 1:
-            raise InstrumentError(
-                f"The segments of {self.name} start {first:g} s from the trigger. Put its horizontal reference in the "
-                "centre of the screen."
-            )
+            raise InstrumentError(f"The segments of {self.name} start {first:g} s from the trigger, and not at it.")
         data = self.connection.block(":WAV:DATA?", 2 * wanted.shots * int(fields[_POINTS]))
         codes = np.frombuffer(data, "<i2").reshape(wanted.shots, -1)
         return Waveform(codes, scale, zero, 2 * wanted.reach / _LEVELS, time.perf_counter() - began)

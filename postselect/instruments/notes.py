@@ -6,7 +6,7 @@ from qcodes.validators import Numbers
 
 from postselect.errors import InputError
 from postselect.instruments.assembly import Assembly
-from postselect.instruments.tones import AT_LEAST_0, POSITIVE, Setting
+from postselect.instruments.tones import AT_LEAST_0, POSITIVE, SIGNED, Setting
 
 _SHARED = {
     "kappa": Setting("Linewidth κ/2π of the readout resonator or cavity", "Hz", POSITIVE),
@@ -16,6 +16,12 @@ _SHARED = {
 _CIRCUIT = {
     "damping": Setting("Linewidth of the system's resonator", "Hz", POSITIVE),
     "occupation": Setting("Thermal quanta in the system at the start of a shot", "", AT_LEAST_0, 0.0),
+    "stark_shift": Setting("Fall of the system's frequency under one pump of 100 kHz; 0 if unknown", "Hz", SIGNED, 0.0),
+    "calibration_g": Setting(
+        "g and g' under which system_frequency holds; 0 for the present ones", "Hz", AT_LEAST_0, 0.0
+    ),
+    "kerr": Setting("Kerr constant K/2π of the system; 0 if unknown", "Hz", Numbers(-1e4, 1e4), 0.0),
+    "heating": Setting("Quanta a second that one pump of 100 kHz adds; 0 if unknown", "1/s", AT_LEAST_0, 0.0),
 }
 _KINDS = {
     "circuit": _CIRCUIT,
@@ -24,6 +30,11 @@ _KINDS = {
         "atoms": Setting("Number of atoms N", "", Numbers(1, 1e12)),
         "cooperativity": Setting("Γ' over one atom's scattering rate", "", POSITIVE),
         "leakage": Setting("Share of the scattering that leaves the two levels", "", Numbers(0, 1), 0.0),
+        "light_shift": Setting("Rise of the transition's frequency over Γ'/2π; 0 if unknown", "", SIGNED, 0.0),
+        "calibration_gamma_prime": Setting(
+            "Γ'/2π under which transition_frequency holds; 0 for the present", "Hz", AT_LEAST_0, 0.0
+        ),
+        "transverse_noise": Setting("Variance of p beyond ½ at the start of a shot", "", AT_LEAST_0, 0.0),
     },
 }
 

@@ -1,10 +1,11 @@
 """The recorder's role: hardware that stores one segment of samples for each trigger."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from postselect._typing import Array
+from postselect.instruments.reference import Referenced
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Segments:
     channels: int
     reach: float
     centre: float
+    #: Whether the triggers come exactly `period` apart.
+    regular: bool = True
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,14 @@ class Waveform:
     step: float
     #: The seconds that the download took.
     seconds: float
+    #: The seconds from the first trigger to the last, if the recorder tags them.
+    span: float | None = None
 
 
-class Recorder(ABC):
+class Recorder(Referenced):
     channel_count: int
+    #: What helps if the signal leaves the input range, and if it is small against the converter's steps.
+    against_clipping, against_steps = "Raise input_range", "Lower input_range, or add gain"
 
     @abstractmethod
     def check(self, segments: Segments) -> int:

@@ -42,6 +42,8 @@ class Source(Linked):
     frequency: Parameter
     power: Parameter
     phase: Parameter
+    #: Set once the process is ending. The output then stays off.
+    halted = False
 
     def __init__(self, name: str, address: str, *, max_power: float, **kwargs: Any) -> None:
         if isinstance(max_power, bool) or not isinstance(max_power, Real) or not math.isfinite(max_power):
@@ -97,41 +99,77 @@ class Source(Linked):
             )
 
     def switch(self, on: bool) -> None:
+        if on and self.halted:
+            raise InstrumentError(f"{self.name} stays off, since the process was asked to end.")
         self._output(on)
         if self._output() != on:
             raise InstrumentError(f"{self.name} did not switch its RF output {'on' if on else 'off'}.")
 
     def emission(self) -> Emission:
+        self.require_lock()
         self.connection.check_errors()
         return Emission(self.frequency(), self.power(), self.phase(), bool(self._output()), self._is_gated())
 
 
 class SGS100A(Source, RohdeSchwarzSGS100A):
-    """A Rohde & Schwarz SGS100A. Gating needs its option K22. The arguments are `address` and `max_power` in dBm."""
+    """A Rohde & Schwarz SGS100A. Gating needs its option K22.
+
+    The arguments are `address`, `max_power` in dBm, `reference`, and `reference_frequency`: that of the signal at its
+    reference input, which is 10e6, 100e6 or 1000e6 Hz.
+    """
 
     dialect = Dialect("SGS100A", "SGS100A")
 
-    def __init__(self, name: str, address: str, **kwargs: Any) -> None:
+    def __init__(self, name: str, address: str, *, reference_frequency: float = 10e6, **kwargs: Any) -> None:
+        if reference_frequency not in (10e6, 100e6, 1000e6):
+            raise InputError(
+                f"reference_frequency of {name} must be 10e6, 100e6 or 1000e6, got {reference_frequency!r}."
+            )
         super().__init__(name, address, **kwargs)
-        complete_parameters(self, frequency=validators.Numbers(1e6, 12.75e9))
+        options = self.connection.answer("*OPT?") or ""
+        lacking = {one for one in ("B106V", "B112", "K22") if "B106" in options and one not in options}
+        complete_parameters(self, frequency=validators.Numbers(1e6, 6e9 if "B112" in lacking else 12.75e9))
+        starts = ("IQ_", "I_", "Q_", "operation_mode") * ("B106V" in lacking) + ("pulsemod_",) * ("K22" in lacking)
+        self._lists_errors = self.connection.answer("SYST:SERR?") is not None
+        self._ensure(self.ref_osc_external_freq, f"{reference_frequency / 1e6:.0f}MHz")
+        needed = ("frequency", "power", "phase", "status", "ref_osc_source", "ref_osc_external_freq")
+        self._finish_opening(needed, [key for key in self.parameters if key.startswith(starts)])
+
+    @staticmethod
+    def _ensure(parameter: Parameter, value: Any) -> None:
+        """Setting a reference anew could move the phase."""
+        if str(parameter()).upper() != str(value).upper():
+            parameter(value)
+
+    def prepare(self) -> None:
+        self._ensure(self.ref_osc_source, "EXT" if self._external else "INT")
+        for key, value in {"LO_source": "INT", "operation_mode": "NORMal", "IQ_state": False}.items():
+            if key in self.parameters and str(self.parameters[key]())[:3].upper() != str(value)[:3].upper():
+                self.parameters[key](value)
+
+    def _is_locked(self) -> bool:
+        """A missing reference is an error that lasts. It also enters the queue, which is read after every burst."""
+        lasting = self.ask("SYST:SERR?") if self._lists_errors else ""
+        return self.ref_osc_source() == "EXT" and not re.search(r"(?i)reference|PLL|unlock", lasting)
 
     @property
     def _output(self) -> Parameter:
         return self.status
 
     def set_gated(self, gated: bool) -> None:
-        if gated:
-            self.pulsemod_source("EXT")
-            self.trigger_connector_mode("PEMS")
-            self.pulsemod_polarity("NORM")
-        self.pulsemod_state(gated)
+        if "pulsemod_state" in self.parameters:
+            for command in ("SOUR:PULM:SOUR EXT", "CONN:TRIG:OMOD PEMS", "SOUR:PULM:POL NORM") * gated:
+                self.write(command)
+            self.pulsemod_state(gated)
+        elif gated:
+            raise InstrumentError(f"{self.name} cannot be gated: it lacks the option K22.")
 
     def _is_gated(self) -> bool:
-        return bool(self.pulsemod_state())
+        return "pulsemod_state" in self.parameters and bool(self.pulsemod_state())
 
 
 class N5183B(Source, KeysightN5183B):
-    """A Keysight N5183B. Gating needs its option UNW. The arguments are `address` and `max_power` in dBm."""
+    """A Keysight N5183B. Gating needs its option UNW. The arguments are `address`, `max_power` in dBm, `reference`."""
 
     dialect = Dialect("N5183B", "N5183B")
 
@@ -149,6 +187,18 @@ class N5183B(Source, KeysightN5183B):
             set_parser=lambda degrees: math.radians((degrees + 180) % 360 - 180),
         )
         complete_parameters(self, phase_offset=validators.Numbers(-math.pi, math.pi))
+        self._finish_opening(("frequency", "power", "phase", "rf_output", "auto_freq_ref"))
+
+    def prepare(self) -> None:
+        if self.auto_freq_ref() != self._external:
+            self.auto_freq_ref(self._external)
+        for query, fixed in ((":FREQ:MODE", ("CW", "FIX")), (":POW:MODE", ("FIX",))):
+            if self.ask(f"{query}?") not in fixed:
+                self.write(f"{query} {fixed[0]}")
+
+    def _is_locked(self) -> bool:
+        """It takes an outside reference whenever it finds one."""
+        return self.ask(":ROSC:SOUR?").startswith("EXT")
 
     @property
     def _output(self) -> Parameter:
@@ -157,7 +207,7 @@ class N5183B(Source, KeysightN5183B):
     def set_gated(self, gated: bool) -> None:
         if "pulse_modulation" in self.parameters:
             if gated:
-                self.pulse_modulation_source("external")
+                self.write("PULM:SOUR EXT")
                 self.write(":OUTP:MOD 1")
             self.pulse_modulation(gated)
         elif gated:

@@ -124,4 +124,5 @@ class Tones(Assembly):
         """Note that the sources have been, or are being, switched off by other means."""
         self._values["output"] = False
         for line in self.lines:
-            self._sent.pop((line, "on"), None)
+            for knob in ("on", "gated"):  # Others may use the source before it is next switched on.
+                self._sent.pop((line, knob), None)

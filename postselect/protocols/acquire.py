@@ -14,6 +14,7 @@ from postselect.analysis.core.data import require_shots
 from postselect.analysis.design.routes import check_method
 from postselect.errors import InputError, PostselectWarning
 from postselect.instruments.digitizer import Digitizer
+from postselect.instruments.safety import orderly_end
 from postselect.protocols import conditions
 from postselect.protocols.feeds import Feed, IdealFeed
 from postselect.protocols.lab import Lab
@@ -22,7 +23,7 @@ from postselect.protocols.taking import Plan, Taking
 from postselect.records.files import writable_file
 from postselect.records.journal import sole_writer
 from postselect.records.quadratures import angle_cycle
-from postselect.records.schema import json_attr, run_warnings
+from postselect.records.schema import add_warnings, json_attr, run_warnings
 from postselect.records.storage import open_stored
 from postselect.records.stores import InMemory, OnDisk, Store
 from postselect.stations.roles import digitizer_of
@@ -46,8 +47,8 @@ def acquire(
 ) -> xr.Dataset:
     """Take shots on a station, and return them as a run with the station's snapshot.
 
-    If an error or Ctrl-C stops the run, every RF output goes off and the finished batches are kept: at `path`, or
-    with no path as the exception's attribute `run`.
+    If an error, Ctrl-C or a request to end the process stops the run, every RF output goes off and the finished
+    batches are kept: at `path`, or with no path as the exception's attribute `run`.
 
     Args:
         station: An open station with one digitizer.
@@ -72,6 +73,7 @@ def acquire(
     if resume and (path is None or overwrite):
         raise InputError("Resuming needs the run's file (-o, or path in Python), and excludes overwriting it.")
     with ExitStack() as stack:
+        stack.enter_context(orderly_end())
         store: Store = InMemory()
         stored = None
         if path is not None:
@@ -85,9 +87,12 @@ def acquire(
         try:
             _take(station, store, stored, shots, choices, progress)
         except BaseException as failure:
+            store.close()
             _say_what_is_kept(failure, store, path)
             raise
     run = store.run()
+    if store.moved_to is not None:
+        add_warnings(run, [f"{path} is open in another program, so the run is stored as {store.moved_to}."])
     for note in run_warnings(run):
         warnings.warn(note, PostselectWarning, stacklevel=2)
     return run
@@ -139,17 +144,15 @@ def _take(
     attrs = conditions.conditions_of(station, measure=feed.layout.measure, keep=plan.keep, method=choices["method"])
     if stored is not None:
         conditions.require_same(stored, attrs)
-        feed.restore(stored.attrs)
+        feed.restore(stored)
     taking = Taking(feed, store, plan)
     taking.require_room()
     with feed.live():
         if stored is None:
-            prepared, notes = feed.prepare()
-            taking.warnings |= dict.fromkeys(notes)
-            attrs |= {**feed.layout.attrs, **prepared, **conditions.position_of(station)}
+            attrs |= {**feed.layout.attrs, **feed.prepare(), **conditions.position_of(station)}
             attrs |= {"target_error": plan.error} if plan.error else {}
         else:
-            conditions.move_to(station, int(stored.attrs.get("first_shot", 0)) + store.shots)
+            conditions.move_to(station, int(stored.attrs.get("first_shot", 0)) + feed.numbers_a_shot * store.shots)
             taking.continue_from(stored)
         taking.run(attrs if stored is None else stored.attrs, progress=progress)
 
@@ -170,4 +173,6 @@ def _say_what_is_kept(failure: BaseException, store: Store, path: PathLike | Non
         failure.run = store.run()  # type: ignore[attr-defined]
         failure.add_note(f"The {store.shots} shots so far are this exception's attribute `run`.")
     elif store.shots:
-        failure.add_note(f"{store.shots} shots are kept in {path}. Analyse them, or go on with --resume.")
+        failure.add_note(
+            f"{store.shots} shots are kept in {store.moved_to or path}. Analyse them, or go on with --resume."
+        )

@@ -1,5 +1,6 @@
 """Finding a station's constants from measurements alone."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from qcodes.station import Station
@@ -8,9 +9,11 @@ from tqdm.auto import tqdm
 
 from postselect._checks import whole_number
 from postselect._typing import PathLike
-from postselect.analysis.results.calibration import Calibration
+from postselect.analysis.inference.device import DeviceFit
+from postselect.analysis.results.calibration import Calibration, Moment
 from postselect.errors import InputError, InstrumentError
-from postselect.protocols import cavity_trials, circuit_trials
+from postselect.instruments.homodyne import MOST_TRIAL_SHOTS
+from postselect.protocols import cavity_trials, circuit_trials, lab_checks, phases
 from postselect.protocols.campaign import Campaign
 from postselect.protocols.lab import Lab
 from postselect.protocols.lab_feed import LabFeed
@@ -38,7 +41,7 @@ def calibrate(
         progress: Whether to show a progress bar on standard error.
     """
     lab = Lab(station)
-    shots = max(whole_number("shots", shots, least=200) // lab.geometry.sites, 200)
+    shots = max(whole_number("shots", shots, least=200, most=MOST_TRIAL_SHOTS) // lab.geometry.sites, 200)
     if path is not None:
         writable_file(path, overwrite=overwrite)
         if not isinstance(station, loading.Station):
@@ -51,22 +54,10 @@ def calibrate(
         with (
             lab.digitizer.live(),
             tqdm(total=design.TRIALS + 2, unit="trial", disable=not progress, leave=False) as bar,
-        ):
-            as_found = lab.knobs()
             # The matrices are small, and BLAS threads would spend longer meeting than working.
-            with lab.changed(plain), threadpool_limits(1, user_api="blas"):
-                campaign = Campaign(lab, shots, bar.update)
-                fit = design.run(campaign)
-                if fit.misfit > 2:
-                    raise InputError(
-                        f"The device's model does not describe the trials (χ² is {fit.misfit:.3g} a degree of freedom"
-                        f"{f', and {lab.clipped} shots clipped' * bool(lab.clipped)}), so nothing was changed. "
-                        "Check the cables, and the station's first guesses."
-                    )
-                settings, clipped = campaign.adopt(), lab.clipped
-                feed = LabFeed(lab, 0.0, shots)
-                feed.prepare()
-            result = Calibration(fit, campaign.trials, as_found, lab.knobs(), feed.noises[0], settings, clipped)
+            threadpool_limits(1, user_api="blas"),
+        ):
+            result = _calibrated(lab, design.run, plain, shots, bar.update)
     except BaseException:
         with suppress(InstrumentError, InputError):
             lab.update(before)
@@ -75,3 +66,30 @@ def calibrate(
         assert isinstance(station, loading.Station)
         station.save(path, overwrite=overwrite)
     return result
+
+
+def _calibrated(
+    lab: Lab, run: Callable[[Campaign], DeviceFit], plain: dict[str, object], shots: int, tick: Callable[[], object]
+) -> Calibration:
+    as_found, untuned = lab.knobs(), {key: value for key, value in plain.items() if not key.endswith("detuning")}
+    with lab.changed(untuned):  # The phases as found are lost with the first retune.
+        lab.measure_channels(shots)
+        first = phases.lock(lab, lab.stated_device(), shots // 2)
+    with lab.changed(plain):
+        lab.clipped, campaign = 0, Campaign(lab, shots, tick)
+        fit = run(campaign)
+        if fit.misfit.ratio > 2:
+            raise InputError(
+                f"The device's model does not describe the trials (χ² is {fit.misfit.ratio:.3g} a degree of freedom"
+                f"{f', and {lab.clipped} shots clipped' * bool(lab.clipped)}), so nothing was changed. "
+                "Check the cables, and the station's first guesses."
+            )
+        settings, clipped = campaign.adopt(), lab.clipped
+        feed = LabFeed(lab, 0.0, shots)
+        feed.fit_references()
+    with lab.changed(untuned):
+        last = phases.lock(lab, fit.device, shots // 4).refitted(fit.device)
+        lab.turn_to(last.device)
+    moments = Moment(as_found, first.refitted(fit.device)), Moment(lab.knobs(), last)
+    said = lab_checks.assumptions(lab), lab.digitizer.recorders[0].against_clipping
+    return Calibration(fit, campaign.trials, *moments, feed.noises[0], settings | lab.phase_offsets(), clipped, *said)

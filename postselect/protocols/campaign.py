@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from postselect.analysis.inference.device import DeviceFit, best_of, fit_device
+from postselect.analysis.inference.device import DeviceFit, best_of, fit_device, uses_means
 from postselect.analysis.inference.trials import Trial
 from postselect.errors import InputError
+from postselect.protocols import phases
 from postselect.protocols.lab import Lab
 
 #: A trial is averaged down to about this many samples.
@@ -20,9 +21,8 @@ class Campaign:
     def __init__(self, lab: Lab, shots: int, tick: Callable[[], object]) -> None:
         self.lab, self._shots, self._tick = lab, shots, tick
         self.trials: dict[str, Trial] = {}
-        self.device = self._centre = stated = lab.stated_device()
+        stated = lab.stated_device(anew=True)
         self.priors: dict[str, float] = {}
-        lab.measure_channels(shots)
         dark = {**lab.unmonitored, f"{lab.signal}.readout_gate": "off"}
         length = _SAMPLES * lab.digitizer.dt
         unlit, lit = (self.take(f"noise, LO {gate}", length, dark | {"lo.lo_gate": gate}) for gate in ("off", "on"))
@@ -57,20 +57,40 @@ class Campaign:
 
     def search(self, trials: Sequence[Trial], **grid: Iterable[float]) -> None:
         """Try every combination of these changes, for constants that a fit would not find from afar."""
-        best = best_of(self.device, trials, grid, means="detector_offset" in self.priors)
+        best = best_of(self.device, trials, grid, means=uses_means(self.priors))
         self.guess(**{name: getattr(best, name) for name in grid})
 
-    def refit(self, trials: Sequence[Trial] | None = None, /, **priors: float) -> DeviceFit:
+    def refit(self, trials: Sequence[Trial] | None = None, /, **priors: float) -> None:
         """Set more constants free, and fit all free ones; by default to every trial."""
         self.priors |= priors
-        fit = fit_device(self.device, trials or list(self.trials.values()), self.priors, centre=self._centre)
+        chosen = trials or list(self.trials.values())
+        self.device = fit_device(self.device, chosen, self.priors, centre=self._centre, thorough=False).device
+
+    def finish(self, **priors: float) -> DeviceFit:
+        """The same for the last time, with a test that the fit ends at a minimum."""
+        self.priors |= priors
+        fit = fit_device(self.device, list(self.trials.values()), self.priors, centre=self._centre)
         self.device = fit.device
         return fit
 
+    def relock(self, line: str) -> None:
+        """Find the phase of a line that was retuned, and restate the trials so far as if it had always had that."""
+        name = f"{line}_phase_offset"
+        found = getattr(phases.lock(self.lab, self.device, max(phases.FEWEST, self._shots // 20)).device, name)
+        self.trials = {key: one.turned({line: found - getattr(self.device, name)}) for key, one in self.trials.items()}
+        self.guess(**{name: found})
+
     def adopt(self, *names: str) -> dict[str, float]:
-        """Make the station state these constants as they were found; by default all that are free."""
+        """Make the station state these constants as they were found; by default all that are free.
+
+        A new frequency retunes its sources, which then lose their phases.
+        """
         keys = self.lab.constant_keys()
-        values = {name: float(getattr(self.device, name)) for name in names or self.priors if name in keys}
+        names = names or (*self.priors, *(name for name in keys if name.startswith("calibration_")))
+        values = {name: float(getattr(self.device, name)) for name in names if name in keys}
+        values |= {
+            name: max(0.0, values[name]) for name in ("occupation", "heating", "transverse_noise") if name in values
+        }
         if "efficiency" in values:
             values["efficiency"] = min(1.0, self.device.detection(self.trials["noise, LO on"].setup.knobs)[1])
         rounded = {keys[name]: _rounded(name, value) for name, value in values.items()}

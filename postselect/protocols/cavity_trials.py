@@ -5,6 +5,7 @@ from postselect.errors import InputError
 from postselect.models.devices.base import TURN
 from postselect.protocols.campaign import Campaign
 from postselect.protocols.lab import Lab
+from postselect.protocols.phases import weak_probes
 
 TRIALS = 7
 
@@ -22,9 +23,7 @@ def run(campaign: Campaign) -> DeviceFit:
     lab = campaign.lab
     rabi, atoms, window = lab["drive.rabi_frequency"], lab["device.atoms"], lab["timing.readout_duration"]
 
-    # A drive across the spin swings all of it, which a probe as much weaker as the spin is long can follow.
-    weak = lab["probe.gamma_prime"] * min(1, 200 / atoms)
-    probes = {"probe.gamma_prime": weak, "probe.readout_gamma_prime": weak}
+    probes = weak_probes(lab)
     swings = [
         campaign.take(
             f"Rabi oscillation, phases {axis}° and {phase}°",
@@ -35,7 +34,7 @@ def run(campaign: Campaign) -> DeviceFit:
         for axis, duration in ((0, 2.25), (90, 2.4))
         for phase in (0, 90)
     ]
-    records = [one.first(int(one.setup.knobs["probe"].windows[0][1] / one.setup.dt + 1e-6)) for one in swings]
+    records = [one.of_the_record() for one in swings]
     strongest = max(records, key=lambda one: float(one.mean.std()))
     campaign.guess(
         rabi_scale=lab["drive.rabi_scale"] * strongest.strongest_frequency() / rabi,
@@ -58,6 +57,7 @@ def run(campaign: Campaign) -> DeviceFit:
     campaign.adopt(
         "rabi_scale", "transition_frequency", "drive_phase_offset", "lo_phase_offset", "readout_probe_phase_offset"
     )
+    campaign.relock("drive")
 
     # At full strength the back-action shows, which tells Γ from η. Away from phase 0 it also shows the sign of h0.
     memory = 2 / (TURN * lab["probe.gamma_prime"] * atoms)
@@ -70,4 +70,4 @@ def run(campaign: Campaign) -> DeviceFit:
     campaign.search(shots, drive_phase_offset=(0, 180))
     if campaign.device != device:
         campaign.guess(lo_phase_offset=device.lo_phase_offset + 180)
-    return campaign.refit(cooperativity=0.5)
+    return campaign.finish(cooperativity=0.5, light_shift=100, transverse_noise=0.2)

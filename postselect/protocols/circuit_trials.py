@@ -8,7 +8,7 @@ from postselect.models.devices.base import TURN, normal_modes
 from postselect.protocols.campaign import Campaign
 from postselect.protocols.lab import Lab
 
-TRIALS = 11
+TRIALS = 12
 
 
 def plain_settings(lab: Lab) -> dict[str, object]:
@@ -41,21 +41,30 @@ def run(campaign: Campaign) -> DeviceFit:
         campaign.take(f"sum pump alone, detuned by {side:g} κ", 6 * memory, alone | {"pumps.detuning": side * kappa})
         for side in (0, -0.4, 0.4)
     ]
+    # The difference pump alone scatters in proportion to the quanta n, and the sum pump to n + 1.
+    campaign.take("difference pump alone", 6 * memory, {"pumps.g_sum": 0.0, **reset_only})
     seen = gains[0].strongest_frequency(middle := len(hops) // 2) + hopping * hops[middle]
     campaign.guess(system_frequency=lab["pumps.system_frequency"] + seen - h0)
     lattice = {"hopping": 0.3} if hopping else {}
     campaign.refit(
-        system_frequency=gamma, readout_frequency=kappa / 4, kappa=0.4, sum_scale=0.4, efficiency=0.7, **lattice
+        system_frequency=gamma,
+        readout_frequency=kappa / 4,
+        kappa=0.4,
+        sum_scale=0.4,
+        efficiency=0.7,
+        occupation=0.5,
+        kerr=100,
+        **lattice,
     )
     campaign.adopt("system_frequency", "readout_frequency", "sum_scale")
 
-    # Together the pumps squeeze, and then the phase matters.
+    # Together the pumps squeeze, and then the phases matter. So no source is retuned from here on.
     pairs = [
         campaign.take(f"both pumps, phase {phase}°", 6 * memory, {"lo.homodyne_phase": phase, **reset_only})
         for phase in (0, 60, 120)
     ]
     campaign.search(pairs, lo_phase_offset=range(-90, 90, 15), difference_scale=(-0.25, 0, 0.25))
-    campaign.refit(lo_phase_offset=30, difference_scale=0.4)
+    campaign.refit(lo_phase_offset=30, difference_scale=0.4, stark_shift=300)
     campaign.adopt("lo_phase_offset", "difference_scale")
 
     # What the readout's pumps show of the state that the record has left. They are not balanced yet, so weak.
@@ -73,7 +82,7 @@ def run(campaign: Campaign) -> DeviceFit:
     campaign.search(readouts, readout_difference_phase_offset=turns, readout_sum_phase_offset=turns)
     phases = dict.fromkeys(["readout_difference_phase_offset", "readout_sum_phase_offset"], 30)
     campaign.refit(readout_difference_scale=0.4, readout_sum_scale=0.4, **phases)
-    campaign.adopt()
+    campaign.adopt(*(name for name in campaign.priors if not name.endswith("frequency")))
 
     for name, angle in (("x", 0), ("p", 90)):
         campaign.take(
@@ -82,4 +91,4 @@ def run(campaign: Campaign) -> DeviceFit:
             {"pumps.readout_quadrature": angle},
             lab["timing.readout_duration"],
         )
-    return campaign.refit(damping=0.5)
+    return campaign.finish(damping=0.5, heating=200)

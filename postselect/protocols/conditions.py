@@ -14,12 +14,15 @@ from postselect.errors import InputError
 from postselect.instruments.linked import raise_faults
 from postselect.instruments.recorder import Recorder
 from postselect.instruments.sources import Source
+from postselect.instruments.timer import ShotTimer
 from postselect.records.schema import json_attr
 from postselect.records.storage import software_versions
 from postselect.stations.settings import settable_parameters
 
 #: These change as shots are taken, or leave the shots as they are.
-_PASSING = ("next_shot", "output", "timeout", "burst_count", "shots")
+_PASSING = ("next_shot", "output", "timeout", "burst_count", "shots", "trigger_timeout")
+#: A timer sets these itself before each run.
+_PREPARED = ("trigger_source", "burst_mode", "advanced_triggering", "inhibit", "amplitude_", "offset_")
 _KNOBS = ("frequency", "power", "phase")
 
 
@@ -31,6 +34,7 @@ def conditions_of(station: Station, **choices: Any) -> dict[str, Any]:
     for path, parameter in settable_parameters(station):
         owner = parameter.root_instrument
         ruled = isinstance(owner, Recorder) or (isinstance(owner, Source) and parameter.name not in _KNOBS)
+        ruled |= isinstance(owner, ShotTimer) and parameter.name.startswith(_PREPARED)
         if not (ruled or parameter.name in _PASSING or parameter.snapshot_exclude):
             settings[path] = parameter.cache.get(get_if_invalid=False)
     return {
@@ -43,10 +47,15 @@ def conditions_of(station: Station, **choices: Any) -> dict[str, Any]:
 
 def require_same(stored: xr.Dataset, conditions: Mapping[str, Any]) -> None:
     before, now = json_attr(stored, "settings", {}), json.loads(conditions["settings"])
+    # The phases are measured anew, and a source's own follows from them.
+    measured = {key for key in before if key.endswith(".phase") and key.removesuffix("phase") + "power" in before}
     changes = [
-        f"{key} was {before.get(key, 'absent')} and is now {now.get(key, 'absent')}"
-        for key in {**before, **now}
-        if not _same(before.get(key), now.get(key))
+        f"{key} was {before[key]} and is now {now.get(key, 'absent')}"
+        for key in before  # A setting that the stored run lacks is one that its release did not have.
+        if not key.endswith("phase_offset")
+        and key not in measured
+        and not key.partition(".")[2].startswith(_PREPARED)
+        and not _same(before.get(key), now.get(key))
     ]
     if changes:
         more = f"; and {len(changes) - 6} more" * (len(changes) > 6)

@@ -12,7 +12,7 @@ from postselect._typing import PathLike
 from postselect.analysis.results.shots import Result
 from postselect.analysis.results.sweep import QUANTITIES, Sweep
 from postselect.errors import InputError
-from postselect.records.files import writable_file
+from postselect.records.files import sqlite_uri, writable_file
 
 _HEADER = b"SQLite format 3\0"
 
@@ -24,7 +24,7 @@ def check_database(path: PathLike) -> Path:
         with file.open("rb") as stream:
             known = stream.read(len(_HEADER)) == _HEADER
         if known:
-            with closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True)) as database:
+            with closing(sqlite3.connect(f"{sqlite_uri(file.resolve())}?mode=ro", uri=True)) as database:
                 known = bool(database.execute("SELECT 1 FROM sqlite_master WHERE name = 'experiments'").fetchall())
         if not known:
             raise InputError(f"{file} exists, and is no QCoDeS database.")

@@ -1,10 +1,12 @@
 """Where a run's shots come from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
+
+import xarray as xr
 
 from postselect.instruments.digitizer import Capture, Digitizer, Layout
 from postselect.records.quadratures import shot_angles
@@ -14,17 +16,19 @@ class Feed(ABC):
     """Making one checks the settings, and takes no shot."""
 
     layout: Layout
+    #: A simulated run resumes at this number times its shots so far, so that no random number serves twice.
+    numbers_a_shot = 1
 
     def live(self) -> AbstractContextManager[None]:
         """`prepare` and `batches` are called inside it."""
         return nullcontext()
 
-    def prepare(self) -> tuple[dict[str, Any], list[str]]:
-        """Get ready for a new run, and return its attributes and warnings."""
-        return {}, []
+    def prepare(self) -> dict[str, Any]:
+        """Get ready for a new run, and return its attributes."""
+        return {}
 
-    def restore(self, attrs: Mapping[str, Any]) -> None:  # noqa: B027
-        """In place of `prepare`, get ready to continue the run with these attributes."""
+    def restore(self, stored: xr.Dataset) -> None:  # noqa: B027
+        """In place of `prepare`, get ready to continue this run."""
 
     def round_up(self, shots: int) -> int:
         """The next number of shots by which all angles have had their turns."""
@@ -34,9 +38,9 @@ class Feed(ABC):
     def batches(self, first: int, stop: int) -> Iterator[Capture]:
         """The run's shots from number `first`."""
 
-    def figures(self) -> dict[str, Any]:
-        """Attributes that are known only after shots were taken."""
-        return {}
+    def figures(self) -> tuple[dict[str, Any], list[str]]:
+        """The attributes and the warnings that change as shots are taken, for those so far."""
+        return {}, []
 
 
 class IdealFeed(Feed):

@@ -2,49 +2,46 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
 
-from postselect.analysis.inference.device import DeviceFit, fit_device
-from postselect.analysis.inference.readout import Readout
+from postselect.analysis.core.check import Check, warnings_of
+from postselect.analysis.inference.device import DeviceFit
 from postselect.analysis.inference.trials import Channels
 from postselect.errors import InputError
 from postselect.instruments.digitizer import Capture, Layout
-from postselect.protocols import lab_checks
+from postselect.protocols import phases, references
 from postselect.protocols.feeds import Feed
 from postselect.protocols.lab import Lab
-from postselect.records import readout
-from postselect.records.quadratures import angle_cycle
+from postselect.protocols.watch import Watch
+from postselect.records import readout, station_report
+from postselect.records.quadratures import angle_cycle, same_angle
 
-#: The samples of plain noise before the readout of a reference shot.
-_DARK_SAMPLES = 48
 _FEWEST_REFERENCES, _MOST_REFERENCES = 2000, 1_000_000
-#: How far a calibrated station's constants may have drifted. Those that a device lacks are passed over.
-_PRIORS = {
-    "shot_noise": 2.0,
-    "bandwidth": 0.5,
-    "efficiency": 0.2,
-    "kappa": 0.1,
-    "lo_phase_offset": 3.0,
-    "readout_difference_scale": 0.03,
-    "readout_sum_scale": 0.03,
-    "readout_probe_scale": 0.1,
-    "cooperativity": 0.3,
-}
+#: The share of a run's shots that locks the phases at each angle before it, and the most.
+_LOCKING, _MOST_LOCKING = 0.028, 2000
+#: The most samples in the readout's window, whose whole covariance is worked out.
+_LONGEST_READOUT = 2000
 
 
 class LabFeed(Feed):
     """The angles take turns by the burst, since changing one takes some milliseconds.
 
-    Reference shots come first. They read out the system's known first state, and so fix the outcome's scale and noise.
+    The phases are locked first. Reference shots then read out a known state, and so fix the outcome's scale and noise.
+    A resumed run does both again, and its two parts are weighed as those of joined files are.
     """
 
+    #: Far more than it takes besides the run's own.
+    numbers_a_shot = 2**24
+
     def __init__(self, lab: Lab, measure: str | float | None, shots: int) -> None:
-        self._lab, digitizer = lab, lab.digitizer
+        self._lab, self._shots, digitizer = lab, shots, lab.digitizer
         if measure is None:
             turn = lab["pumps.readout_quadrature"] - lab["pumps.quadrature"] if lab.signal == "pumps" else 0.0
             measure = math.radians(turn)
@@ -55,14 +52,24 @@ class LabFeed(Feed):
         for settings in self._settings:
             with lab.changed(settings):
                 bursts.append(digitizer.segments().shots)
+                if (
+                    window := digitizer.samples(digitizer.timing.readout_end - lab["timing.duration"])
+                ) > _LONGEST_READOUT:
+                    raise InputError(
+                        f"The readout and its delay span {window} samples, and the most is {_LONGEST_READOUT}. Shorten "
+                        "them, or raise decimation."
+                    )
         turns = len(self._angles) * math.ceil(shots / len(self._angles) / min(bursts))
         self.batch = math.ceil(shots / turns)
-        self._references = digitizer.reference_shots() or min(max(shots, _FEWEST_REFERENCES), _MOST_REFERENCES)
-        if self._references < 200:
-            raise InputError(f"reference_shots must be 0, or at least 200; got {self._references}.")
+        if 0 < digitizer.reference_shots() < 200:
+            raise InputError(f"reference_shots must be 0, or at least 200; got {digitizer.reference_shots()}.")
         self.layout = Layout(lab.geometry, digitizer.samples(lab["timing.duration"]), digitizer.dt, measure=measure)
-        self._readouts: list[Readout] = []
         self._channels = Channels(np.zeros(1), np.eye(1))
+        self._watch: Watch | None = None
+        #: For each angle, the shots of this sitting; and of a resumed run its noises, shots and report so far.
+        self._counts = np.zeros(len(self._angles), int)
+        self._earlier: list[list[tuple[readout.ReadoutNoise, int]]] = [[] for _ in self._angles]
+        self._reports: list[dict[str, Any]] = []
 
     def _settings_for(self, angle: float) -> dict[str, Any]:
         """The readout follows the local oscillator's phase, so that `homodyne_phase` acts on the record alone."""
@@ -82,65 +89,85 @@ class LabFeed(Feed):
     def live(self) -> AbstractContextManager[None]:
         return self._lab.digitizer.live()
 
-    def prepare(self) -> tuple[dict[str, Any], list[str]]:
+    def prepare(self) -> dict[str, Any]:
+        lab = self._lab
+        self.fit_references()
+        return {"nominal_model": json.dumps(lab.stated_device().simplified(lab.knobs(), lab.geometry))}
+
+    def fit_references(self) -> DeviceFit:
         lab, self._lab.clipped = self._lab, 0
-        self._channels = lab.measure_channels(self._references * _DARK_SAMPLES // self.layout.samples + 100)
-        fit, knobs = self._fit_references(), lab.knobs()
-        self._readouts = []
-        for angle, settings in zip(self._angles, self._settings, strict=True):
-            with lab.changed(settings):
-                one = Readout.design(fit, lab.setup(), self.layout.samples, angle)
-            self._readouts.append(replace(one, noise=replace(one.noise, crosstalk_error=self._channels.error)))
-        calibration = readout.as_attribute(
-            self.noises,
-            weights=[one.weights.tolist() for one in self._readouts],
-            offsets=self._channels.offsets.tolist(),
-            unmixing=self._channels.unmixing.tolist(),
-            reference_shots=self._references,
-            burst=self.batch,
+        self._references = lab.digitizer.reference_shots() or min(
+            max(self._shots, _FEWEST_REFERENCES), _MOST_REFERENCES
         )
-        model = json.dumps(lab.stated_device().simplified(knobs, lab.geometry))
-        return {"calibration": calibration, "nominal_model": model}, lab_checks.doubts(lab, knobs, fit)
+        each = min(max(int(_LOCKING * self._shots), phases.FEWEST), _MOST_LOCKING)
+        # The matrices are small, and BLAS threads would spend longer meeting than working.
+        with threadpool_limits(1, user_api="blas"):
+            self._channels = lab.measure_channels(
+                self._references * references.DARK_SAMPLES // self.layout.samples + 100
+            )
+            fit = references.measure(lab, self._settings[0], self._references, each)
+            self._watch = Watch(lab, fit, self._angles, self._settings)
+        return fit
 
     @property
     def noises(self) -> list[readout.ReadoutNoise]:
-        return [one.noise for one in self._readouts]
+        assert self._watch is not None
+        own = [replace(one, crosstalk_error=self._channels.error) for one in self._watch.noises()]
+        parts = zip(self._earlier, own, self._counts.tolist(), strict=True)
+        return [readout.mixture([*earlier, (one, count)]) if earlier else one for earlier, one, count in parts]
 
     def round_up(self, shots: int) -> int:
         turn = self.batch * len(self._angles) if len(self._angles) > 1 else 1
         return -(-shots // turn) * turn
 
-    def restore(self, attrs: Mapping[str, Any]) -> None:
-        stored = json.loads(attrs["calibration"])
-        noises = [readout.ReadoutNoise.from_dict(one) for one in stored["readout"]]
-        self._readouts = [Readout(np.array(one), noise) for one, noise in zip(stored["weights"], noises, strict=True)]
-        self._channels, self.batch = (
-            Channels(np.array(stored["offsets"]), np.array(stored["unmixing"])),
-            stored["burst"],
-        )
-
-    def _fit_references(self) -> DeviceFit:
-        lab = self._lab
-        short = {"timing.duration": lab.whole(_DARK_SAMPLES * self.layout.dt), "timing.readout_delay": 0.0}
-        trial = lab.trial(self._references, self._settings[0] | short | lab.unmonitored)
-        stated = lab.stated_device()
-        if not (level := stated.detection(trial.setup.knobs)[0]):
-            raise InputError("The local oscillator is off, so nothing can be measured. Set lo_gate to on.")
-        start = replace(stated, shot_noise=stated.shot_noise * trial.noise_level / level)
-        return fit_device(start, [trial], {name: width for name, width in _PRIORS.items() if hasattr(start, name)})
+    def restore(self, stored: xr.Dataset) -> None:
+        self.batch, self._shots = json.loads(stored.attrs["calibration"])["burst"], self._shots - stored.sizes["shot"]
+        for earlier, noise in zip(self._earlier, readout.readout_noises(stored), strict=True):
+            if count := int(np.sum(same_angle(stored.angle.values, noise.angle or 0.0))):
+                earlier.append((noise, count))
+        self._reports = [report for report in [station_report.of(stored)] if report]
 
     def batches(self, first: int, stop: int) -> Iterator[Capture]:
         lab, samples = self._lab, self.layout.samples
+        if self._watch is None:
+            self.fit_references()
+        watch = self._watch
+        assert watch is not None
         while first < stop:
-            turn = first // self.batch % len(self._angles)
-            end = stop if len(self._angles) == 1 else min(stop, (first // self.batch + 1) * self.batch)
+            watch.correct_if_due(first)
+            turn, count = first // self.batch % len(self._angles), min(stop - first, self.batch - first % self.batch)
             with lab.changed(self._settings[turn]):
-                for traces in lab.digitizer.batches(end - first, self.batch):
-                    signals = self._channels.signals(traces.volts)
-                    outcome = self._readouts[turn].outcomes(signals, lab.geometry)
-                    angle = np.full(len(signals), self._angles[turn])
-                    yield Capture(signals[..., :samples], outcome, angle, clipped=traces.clipped)
-            first = end
+                (traces,) = lab.digitizer.batches(count, self.batch)
+            signals = self._channels.signals(traces.volts)
+            watch.observe(turn, signals)
+            signals = watch.steadied(turn, signals)
+            self._counts[turn] += count
+            offsets = lab.phase_offsets(as_constants=True)
+            described = {"units": "deg", "long_name": ", ".join(offsets)}
+            history = xr.Variable(
+                ("shot", "phase"), np.tile(np.array(list(offsets.values()), np.float32), (count, 1)), described
+            )
+            outcome, angle = watch.readouts[turn].outcomes(signals, lab.geometry), np.full(count, self._angles[turn])
+            yield Capture(
+                signals[..., :samples], outcome, angle, clipped=traces.clipped, more={"phase_offset": history}
+            )
+            first += count
 
-    def figures(self) -> dict[str, Any]:
-        return {"transfer_rate_mb_per_s": self._lab.digitizer.transfer_rate()}
+    def figures(self) -> tuple[dict[str, Any], list[str]]:
+        if self._watch is None:
+            return {}, []
+        calibration = readout.as_attribute(
+            self.noises,
+            weights=[one.weights.tolist() for one in self._watch.readouts],
+            offsets=self._channels.offsets.tolist(),
+            unmixing=self._channels.unmixing.tolist(),
+            reference_shots=self._references,
+            burst=self.batch,
+        )
+        report: dict[str, Any] = self._watch.report() | {
+            "samples": self.layout.samples,
+            "sites": self.layout.geometry.sites,
+        }
+        attrs = {"calibration": calibration, **station_report.as_attribute([*self._reports, report])}
+        rate = {"transfer_rate_mb_per_s": self._lab.digitizer.transfer_rate()}
+        return attrs | rate, warnings_of(Check(**one) for one in report["checks"])

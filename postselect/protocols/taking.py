@@ -43,7 +43,9 @@ class Taking:
         self._running = RunningEstimate(self._angles[0], self._design_shots)
         self._keeper: Keeper | None = None
         self._attrs: dict[str, Any] = {}
-        self.warnings = dict.fromkeys(feed.layout.warnings)
+        self.warnings, self._warned = dict.fromkeys(feed.layout.warnings), False
+        #: The variables of a resumed run, to which none can be added.
+        self._held: list[Any] = []
 
     def _first_shots(self, shots: int, samples: int) -> int:
         layout, count = self._feed.layout, len(self._angles)
@@ -59,6 +61,7 @@ class Taking:
 
     def continue_from(self, stored: xr.Dataset) -> None:
         self.warnings |= dict.fromkeys(schema.json_attr(stored, "warnings", []))
+        self._held = list(stored.variables)
         self._keeper = Keeper.of(stored) if "estimator" in stored else None
         if self._keeper is not None:
             self._running.add(stored)
@@ -89,7 +92,7 @@ class Taking:
                         bar.set_postfix_str(f"variance {estimate}", refresh=False)
                     bar.update(len(capture.outcome))
         self._check_error()
-        self._store.append({}, {**self._changing_attrs(), **self._feed.figures(), "complete": 1})
+        self._store.append({}, {**self._changing_attrs(), "complete": 1})
 
     def _goal(self) -> int:
         error = self._plan.error
@@ -102,21 +105,25 @@ class Taking:
         batch = schema.make_run(
             capture.record, capture.outcome.astype(float), dt=layout.dt, angle=capture.angle, **units
         )
-        batch.attrs |= self._attrs | self._changing_attrs()
+        batch.attrs |= self._attrs | (changing := self._changing_attrs())
+        batch = batch.assign({name: one for name, one in capture.more.items() if name in (self._held or capture.more)})
         if capture.clipped is not None:
             batch["clipped"] = ("shot", capture.clipped.astype(np.int8))
         if self._keeper is not None:
             batch = self._keeper.reduce(batch)
         if self._store.shots:
             values = {str(name): one.values for name, one in batch.items()}
-            self._store.append(values, {**self._changing_attrs(), "complete": 0})
+            self._store.append(values, {**changing, "complete": 0})
         else:
             self._store.begin(batch)
         return batch
 
     def _changing_attrs(self) -> dict[str, Any]:
-        return {"planned_shots": self._plan.shots} | (
-            {"warnings": json.dumps(list(self.warnings))} if self.warnings else {}
+        figures, notes = self._feed.figures()
+        notes = list(dict.fromkeys([*self.warnings, *notes]))
+        self._warned |= bool(notes)  # A doubt about the first shots may go away with more of them.
+        return {"planned_shots": self._plan.shots, **figures} | (
+            {"warnings": json.dumps(notes)} if self._warned else {}
         )
 
     def _compress_if_due(self) -> None:

@@ -74,7 +74,7 @@ class GrowingRun:
             try:
                 self._file.commit(wait=not values)
             except OSError as error:
-                raise OSError(error.errno, f"Cannot write {self._path}: {error.strerror}") from error
+                raise type(error)(error.errno, f"Cannot write {self._path}: {error.strerror}") from error
             self.shots = total
 
     def close(self) -> None:

@@ -8,7 +8,6 @@ them. Whoever finds a journal lays it over the file.
 import io
 import os
 import struct
-import time
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +17,7 @@ from typing import Any, BinaryIO
 import filelock
 
 from postselect.errors import InputError
+from postselect.records.files import replace_patiently
 
 Patches = list[tuple[int, bytes]]
 _PAIR = struct.Struct("<QQ")
@@ -52,6 +52,10 @@ def sole_writer(path: Path) -> Iterator[None]:
 
 def forget_journal(path: Path) -> None:
     _beside(path, "journal").unlink(missing_ok=True)
+
+
+def has_journal(path: Path) -> bool:
+    return _beside(path, "journal").exists()
 
 
 def overlay(buffer: memoryview, start: int, patches: Iterable[tuple[int, bytes]]) -> None:
@@ -183,7 +187,7 @@ class Journaled(Patched):
                 stream.writelines(_PAIR.pack(offset, len(data)) + data for offset, data in self.patches)
                 stream.flush()
                 os.fsync(stream.fileno())
-            _replace(scratch, self._journal)
+            replace_patiently(scratch, self._journal)
         except OSError as error:
             self._failure = error
             with suppress(OSError):
@@ -203,13 +207,3 @@ class Journaled(Patched):
         self._file.seek(offset)
         while data:
             data = data[self._file.write(data) :]
-
-
-def _replace(source: Path, target: Path) -> None:
-    """Windows refuses for the moment in which a reader has the target open."""
-    for pause in (0.01, 0.1, 1.0):
-        with suppress(PermissionError):
-            source.replace(target)
-            return
-        time.sleep(pause)
-    source.replace(target)

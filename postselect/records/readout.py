@@ -30,10 +30,6 @@ class ReadoutNoise:
     crosstalk_error: float = 0.0
 
     @classmethod
-    def of(cls, angle: float | None, matrix: Array, errors: Array, geometry: Geometry) -> Self:
-        return cls(angle, matrix[:1] if geometry.periodic else matrix, errors)
-
-    @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         angle = None if stored["angle"] is None else float(stored["angle"])
         noise, errors = np.array(stored["noise"], float), np.array(stored["errors"], float).reshape(2, 2)
@@ -112,13 +108,14 @@ def for_joined(runs: Sequence[xr.Dataset]) -> dict[str, str]:
             if shots and (one := noise_at(own, angle or 0.0)):
                 key = run.attrs["calibration"]
                 parts[key] = one, shots + (parts[key][1] if key in parts else 0)
-        total = sum(shots for _, shots in parts.values())
-        shares = [(one, shots / total) for one, shots in parts.values()]
-        if shares:
-            noise, errors = (
-                np.sum([w * one.noise for one, w in shares], 0),
-                np.sum([w**2 * one.errors for one, w in shares], 0),
-            )
-            crosstalk = float(np.linalg.norm([w * one.crosstalk_error for one, w in shares]))
-            joined.append(ReadoutNoise(angle, noise, errors, crosstalk))
+        joined += [replace(mixture(list(parts.values())), angle=angle)] if parts else []
     return {"calibration": as_attribute(joined)}
+
+
+def mixture(parts: Sequence[tuple[ReadoutNoise, int]]) -> ReadoutNoise:
+    """The noise of so many shots from each of some independent calibrations."""
+    shares = [(one, shots / sum(count for _, count in parts)) for one, shots in parts]
+    noise, errors = np.sum([w * one.noise for one, w in shares], 0), np.sum([w**2 * one.errors for one, w in shares], 0)
+    return ReadoutNoise(
+        parts[0][0].angle, noise, errors, float(np.linalg.norm([w * one.crosstalk_error for one, w in shares]))
+    )

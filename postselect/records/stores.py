@@ -1,22 +1,29 @@
 """Where the batches of a run go as they are taken: memory, or a file."""
 
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from postselect._interrupts import uninterrupted
 from postselect._resources import require_memory
 from postselect._typing import Array
+from postselect.records.files import KeptAside, free_name_beside, replace_patiently
 from postselect.records.growing import GrowingRun, require_space
+from postselect.records.journal import Patched, forget_journal, has_journal, sole_writer
 from postselect.records.storage import open_stored
 
 
 class Store(ABC):
     #: The number of shots that are safe.
     shots = 0
+    #: Where the run is, if it could not stay at its path.
+    moved_to: Path | None = None
 
     @abstractmethod
     def require_room(self, size: float) -> None:
@@ -64,10 +71,20 @@ class InMemory(Store):
 
 
 class OnDisk(Store):
-    """The caller must be the file's `sole_writer`."""
+    """The caller must be the file's `sole_writer`.
+
+    On Windows a program that reads the file can lock its writer out. The run then goes on in a copy, which takes the
+    file's place at the end if it can.
+    """
 
     def __init__(self, path: Path, *, resume: bool) -> None:
-        self._path, self._file = path, GrowingRun(path) if resume else None
+        self._path, self._claims = path, ExitStack()
+        self._file: GrowingRun | None = None
+        if resume:
+            try:
+                self._file = GrowingRun(path)
+            except PermissionError:
+                self._move_aside()
 
     @property
     def shots(self) -> int:  # type: ignore[override]
@@ -77,16 +94,45 @@ class OnDisk(Store):
         require_space(self._path, size)
 
     def begin(self, run: xr.Dataset) -> None:
-        self.close()
-        self._file = GrowingRun.create(self._path, run)
+        self._let_go()
+        try:
+            self._file = GrowingRun.create(self.moved_to or self._path, run)
+        except KeptAside as kept:
+            self._go_on_in(kept.path)
 
     def append(self, values: Mapping[str, Array], attrs: Mapping[str, Any]) -> None:
         assert self._file is not None
-        self._file.append(values, attrs)
+        try:
+            self._file.append(values, attrs)
+        except PermissionError:
+            self._move_aside()
+            self._file.append(values, attrs)
+
+    def _move_aside(self) -> None:
+        with uninterrupted():
+            self._let_go()
+            present, other = self.moved_to or self._path, free_name_beside(self._path)
+            with Patched(present) as committed, other.open("xb") as copy:
+                shutil.copyfileobj(committed, copy, 2**24)
+            self._go_on_in(other)
+
+    def _go_on_in(self, path: Path) -> None:
+        self._claims.enter_context(sole_writer(path))
+        self._file, self.moved_to = GrowingRun(path), path
 
     def run(self) -> xr.Dataset:
-        return open_stored(self._path, kind="run")
+        return open_stored(self.moved_to or self._path, kind="run")
 
-    def close(self) -> None:
+    def _let_go(self) -> None:
         if self._file is not None:
             self._file.close()
+
+    def close(self) -> None:
+        self._let_go()
+        self._claims.close()
+        # A journal that still stands belongs to the name that it stands beside.
+        if self.moved_to is not None and not has_journal(self.moved_to):
+            with suppress(PermissionError):
+                replace_patiently(self.moved_to, self._path)
+                forget_journal(self._path)
+                self.moved_to = None

@@ -3,7 +3,9 @@
 #
 # Cables: the DG645's T0 goes to the card's TRIG IN. AB gates probe_source, CD readout_probe_source, and GH
 # drive_source. The probes and the local oscillator drive acousto-optic modulators, and the balanced detector goes to
-# channel A. The lab's own sequence prepares the spin along +x before each trigger.
+# channel A. The lab's own sequence prepares the spin along +x before each trigger. With `trigger: lab` under timing,
+# it also starts each shot, at the DG645's EXT TRIG. All instruments share one 10 MHz reference. With an
+# intermediate_frequency, channel B takes a tone of that frequency that is locked to the reference.
 instruments:
   twin:
     type: postselect.Twin
@@ -39,7 +41,7 @@ instruments:
     type: postselect.Drive
     init: {source: drive_source}  # For a Raman pair, add second_source.
     parameters:
-      # `postselect calibrate` rewrites the transition's frequency, the scales and the offsets.
+      # `postselect calibrate` rewrites the transition's frequency and the scales. Each run measures the offsets anew.
       transition_frequency: {initial_value: 6834682900.0}  # With the quadratic Zeeman shift of 0.7 G.
       rabi_scale: {initial_value: 2600.0}
       drive_phase_offset: {initial_value: 24.0}
@@ -68,6 +70,8 @@ instruments:
       kappa: {initial_value: 1000000.0}
       cooperativity: {initial_value: 0.05}
       leakage: {initial_value: 0.3}
+      light_shift: {initial_value: 50.0}
+      calibration_gamma_prime: {initial_value: 0.2}
       efficiency: {initial_value: 0.487}
       bandwidth: {initial_value: 100000.0}
   digitizer:

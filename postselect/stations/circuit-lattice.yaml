@@ -3,6 +3,7 @@
 #
 # Cables: the DG645's T0 goes to each scope's AUX. AB gates difference_source and sum_source, CD readout_sum_source, and
 # EF readout_difference_source. The sites fill the scopes' channels in order. All instruments share one 10 MHz reference.
+# With an intermediate_frequency, the next free channel takes a tone of that frequency that is locked to the reference.
 instruments:
   twin:
     type: postselect.Twin
@@ -50,7 +51,7 @@ instruments:
       readout_difference: readout_difference_source
       readout_sum: readout_sum_source
     parameters:
-      # `postselect calibrate` rewrites the frequencies, scales and offsets.
+      # `postselect calibrate` rewrites the frequencies and scales. Each run measures the phase offsets anew.
       system_frequency: {initial_value: 6103400000.0}
       readout_frequency: {initial_value: 8417200000.0}
       difference_scale: {initial_value: 182000.0}
@@ -76,6 +77,10 @@ instruments:
       hopping: {initial_value: 20000.0}
       kappa: {initial_value: 4000000.0}
       damping: {initial_value: 160.0}  # T1 = 1 ms
+      stark_shift: {initial_value: 150.0}
+      calibration_g: {initial_value: 100000.0}
+      kerr: {initial_value: 30.0}
+      heating: {initial_value: 200.0}
       efficiency: {initial_value: 0.503}
       bandwidth: {initial_value: 2000000.0}
   digitizer:

@@ -8,20 +8,48 @@ from pathlib import Path
 from typing import Any, Self
 
 import ruamel.yaml
+from ruamel.yaml import events
 from ruamel.yaml.comments import CommentedMap
 
 from postselect._typing import PathLike
 from postselect.errors import InputError
 from postselect.instruments.connection import PLACEHOLDER, TWIN_ADDRESS
+from postselect.instruments.homodyne import checked_sites
 from postselect.records.files import atomic_write, existing_file
 from postselect.records.geometry import parse_shape
 
 _FOLDER = Path(__file__).parent
 _TWIN, _DIGITIZER, _CARD = "postselect.Twin", "postselect.HomodyneDigitizer", "postselect.ATS9360"
+_MOST_BYTES, _MOST_ENTRIES, _DEEPEST = 500_000, 30_000, 24
 
 
 def built_in_stations() -> list[str]:
     return sorted(file.stem for file in _FOLDER.glob("*.yaml"))
+
+
+def _within_limits(path: Path) -> bytes:
+    """The file's content. It is measured as it is parsed, since aliases could swell it, and depth ends the stack."""
+    if path.stat().st_size > _MOST_BYTES:
+        raise InputError(f"{path} is no station file: it is larger than {_MOST_BYTES // 1000} kB.")
+    sizes: dict[str | None, float] = {}
+    total, unclosed = 0.0, list[tuple[str | None, float]]()
+    for event in ruamel.yaml.YAML(pure=True).parse(content := path.read_bytes()):
+        if isinstance(event, events.CollectionStartEvent):
+            unclosed.append((event.anchor, total))
+            sizes[event.anchor] = math.inf
+        elif isinstance(event, events.CollectionEndEvent):
+            anchor, before = unclosed.pop()
+            sizes[anchor] = total - before
+        total += sizes.get(event.anchor, 1) if isinstance(event, events.AliasEvent) else 1
+        if len(unclosed) > _DEEPEST:
+            raise InputError(
+                f"{path} is no station file: it is nested over {_DEEPEST} deep, at line {event.start_mark.line + 1}."
+            )
+        if total > _MOST_ENTRIES:
+            raise InputError(
+                f"{path} is no station file: with its aliases filled in, it has over {_MOST_ENTRIES} entries."
+            )
+    return content
 
 
 class StationFile:
@@ -36,7 +64,7 @@ class StationFile:
             raise InputError(f"{station} is neither a file nor a built-in station ({', '.join(built_in_stations())}).")
         try:
             # QCoDeS would read the file in the system's code page. From bytes, YAML finds the encoding itself.
-            self._content = ruamel.yaml.YAML(pure=True).load(self.path.read_bytes())
+            self._content = ruamel.yaml.YAML(pure=True).load(_within_limits(self.path))
         except ruamel.yaml.reader.ReaderError as error:
             raise InputError(f"{self.path} is not UTF-8 text, at byte {error.position}. Save it as UTF-8.") from None
         except ruamel.yaml.error.YAMLError as error:
@@ -95,7 +123,7 @@ class StationFile:
                 sites if isinstance(sites, int) else "x".join(map(str, parse_shape("sites", sites)))
             )
             if entry.get("type") == _DIGITIZER:
-                self._add_recorders(entry["init"]["recorders"], math.prod(parse_shape("sites", sites)))
+                self._add_recorders(entry["init"]["recorders"], math.prod(checked_sites(sites)))
         return bool(sized)
 
     def _add_recorders(self, names: list[str], sites: int) -> None:

@@ -4,6 +4,7 @@ import importlib
 import itertools
 import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from typing import Any, Self
 
 import qcodes.station
@@ -14,11 +15,13 @@ from postselect._checks import whole_number
 from postselect._typing import PathLike
 from postselect.errors import InputError, InstrumentError
 from postselect.instruments.assembly import Assembly
+from postselect.instruments.connection import Simulator
+from postselect.instruments.homodyne import HomodyneDigitizer
 from postselect.instruments.linked import raise_faults
-from postselect.instruments.safety import switch_off
+from postselect.instruments.safety import orderly_end, switch_off
 from postselect.instruments.sources import Source
 from postselect.stations.files import StationFile
-from postselect.stations.roles import digitizer_of
+from postselect.stations.roles import digitizer_of, notes_of
 from postselect.stations.settings import apply_settings, settable_parameters
 
 #: Parameters that say where the work stands, and do not belong in a file.
@@ -34,6 +37,9 @@ class Station(qcodes.station.Station):
         self._as_loaded: dict[str, Any] = {}
         #: The seed of a simulated station that was given none.
         self._drawn_seed: int | None = None
+        # Shots may be taken in another thread, which could not catch a request to end.
+        self._guard = ExitStack()
+        self._guard.enter_context(orderly_end())
 
     def __enter__(self) -> Self:
         return self
@@ -53,6 +59,7 @@ class Station(qcodes.station.Station):
         finally:
             for instrument in reversed(instruments):
                 instrument.close()
+            self._guard.close()
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the station's file anew, with the present settings and its own comments."""
@@ -100,7 +107,11 @@ def open_file(file: StationFile, seed: int | None, settings: dict[str, Any]) -> 
     opened = Station(file)
     try:
         _load(opened, file)
-        digitizer_of(opened)
+        if isinstance(digitizer := digitizer_of(opened), HomodyneDigitizer):
+            with suppress(InputError):
+                digitizer.notes = notes_of(opened)
+        for simulator in [one for one in opened.components.values() if isinstance(one, Simulator)]:
+            simulator.settle()
         opened._as_loaded = opened._values()
         seeds = (one.get() for path, one in settable_parameters(opened) if path.endswith(".seed"))
         opened._drawn_seed = None if "seed:" in file.text() else next(seeds, None)

@@ -1,13 +1,15 @@
 import socket
 
+import numpy as np
 import pytest
 from labs import outputs_on, wired
+from reference import within
 
 import postselect as ps
 
 SMALL = {"batch": 100, "reference_shots": 200}
-#: Two bursts are reference shots, so two of the run's own come before this one.
-BURST = 5
+#: Four bursts lock the phases and two are reference shots, so two of the run's own come before this one.
+BURST = 9
 
 FAULTS = [
     ("recorder1", "timeout", "scope .* timed out"),
@@ -19,6 +21,10 @@ FAULTS = [
     ("recorder1", "error", "scope reports an error.*Hardware error"),
     ("timing", "timeout", "timing .* timed out"),
     ("timing", "error", "timing reports an error"),
+    ("timing", "unlock", "timing lost its lock"),
+    ("recorder1", "unlock", "scope lost its lock"),
+    ("sum", "unlock", "sum_source lost its lock"),
+    ("lo", "unlock", "lo_source lost its lock"),
     ("sum", "error", "sum_source reports an error"),
     ("sum", "drop", "sum_source .* dropped the connection"),
     ("lo", "timeout", "lo_source .* timed out"),
@@ -74,18 +80,25 @@ def test_a_refused_connection_ends_the_command(cli, tmp_path):
     assert "refused the connection" in reply.err
 
 
-@pytest.mark.parametrize(("fault", "message"), [("missed_trigger", "missed a trigger"), ("short_block", "short block")])
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [("missed_trigger", "missed a trigger"), ("short_block", "short block"), ("unlock", "not locked")],
+)
 def test_the_card_fails_by_name(fault, message):
     with ps.open_station("cavity-qed", seed=2, settings=SMALL) as station:
-        error = fail(station, station.twin, "recorder1", fault, f"card.* {message}", None)
+        station.twin.inject(
+            "recorder1", fault, after=BURST + 4 - (fault == "unlock")
+        )  # Four more find the drive's phase.
+        with pytest.raises(ps.InstrumentError, match=f"card.* {message}") as caught:
+            ps.acquire(station, shots=500)
         assert outputs_on(station.twin) == set()
-    assert error.run.sizes["shot"] == 200
+    assert caught.value.run.sizes["shot"] == 200
 
 
 def test_a_trigger_that_one_of_two_scopes_misses_pairs_no_shots():
     with ps.open_station("circuit-lattice", seed=2, settings=SMALL) as station:
         whole = ps.acquire(station, shots=500)
-        station.twin.seed(2)
+    with ps.open_station("circuit-lattice", seed=2, settings=SMALL) as station:
         station.scope2.timeout(0.1)
         station.twin.inject("recorder2", "missed_trigger", after=BURST + 2)
         with pytest.raises(ps.InstrumentError, match="scope2 missed") as caught:
@@ -93,7 +106,7 @@ def test_a_trigger_that_one_of_two_scopes_misses_pairs_no_shots():
     assert caught.value.run.equals(whole.isel(shot=slice(200)))
 
 
-def test_ctrl_c_switches_off_and_the_run_resumes_exactly(unbroken, tmp_path):
+def test_ctrl_c_switches_off_and_the_run_resumes(unbroken, tmp_path):
     with ps.open_station("circuit-qed", seed=2, settings=SMALL) as station:
         fire, seen = station.timing.fire, []
 
@@ -109,7 +122,14 @@ def test_ctrl_c_switches_off_and_the_run_resumes_exactly(unbroken, tmp_path):
         assert (len(seen[-1]), outputs_on(station.twin)) == (5, set())
     assert_kept(tmp_path / "run.nc", unbroken)
     with ps.open_station("circuit-qed", settings=SMALL) as station:
-        assert ps.acquire(station, path=tmp_path / "run.nc", resume=True).equals(unbroken)
+        station.pumps.h0(3e4)
+        station.pumps.h0(2e4)  # The phases are lost.
+        resumed = ps.acquire(station, shots=3000, path=tmp_path / "run.nc", resume=True)
+        truth = station.twin.truth(station.digitizer)["conditional_variance"]
+    assert resumed.isel(shot=slice(200)).equals(unbroken.isel(shot=slice(200)))
+    assert np.abs(resumed.phase_offset[200] - resumed.phase_offset[199]).max() > 20
+    assert within((result := ps.analyze(resumed, method="wiener")).conditional_variance, truth)
+    assert result.warnings == []
 
 
 def test_a_knob_turned_during_the_shots_stops_the_run():

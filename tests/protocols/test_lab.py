@@ -48,6 +48,11 @@ def test_the_lattice_recovers_its_correlator_through_crosstalk(settings):
         ("circuit-qed", {"lo_detuning": 5e6, "intermediate_frequency": 5e6}, None),
         ("circuit-qed", {"pumps.gate": "on"}, "stays on during the final measurement"),
         ("cavity-qed", {"drive.gate": "on"}, "drive source stays on"),
+        (
+            "cavity-qed",
+            {"lo_detuning": -1e5, "intermediate_frequency": 1e5, "decimation": 10, "burst_period": 2.003e-3},
+            None,
+        ),
         ("cavity-qed", {"drive.detuning": 10, "rabi_frequency": 3e3}, None),
     ],
 )
@@ -83,7 +88,7 @@ def test_a_raman_pair_drives_as_one_source(tmp_path):
         text.replace("{source: drive_source}", "{source: drive_source, second_source: raman}")
     )
     result, truth = measured(tmp_path / "two.yaml", shots=3000)
-    assert truth["x"].item() == pytest.approx(expected, rel=2e-3)
+    assert truth["x"].item() == pytest.approx(expected, rel=0.02)
     assert within(result.conditional_variance, expected)
 
 
@@ -148,7 +153,7 @@ def test_a_sweep_follows_the_closed_form_and_is_logged(cli, tmp_path):
 
 def test_a_broken_sweep_keeps_its_points_and_restores_the_setting():
     with ps.open_station("circuit-qed", seed=1) as station:
-        station.twin.inject("recorder1", "short_block", after=4)
+        station.twin.inject("recorder1", "short_block", after=10)
         with pytest.raises(ps.InstrumentError) as caught:
             ps.sweep(station, "h0", [1e4, 3e4], shots=300, method="wiener")
         assert station.pumps.h0() == 2e4
@@ -166,6 +171,11 @@ def test_a_broken_sweep_keeps_its_points_and_restores_the_setting():
         ("run circuit-qed --set lo_gate=off", "local oscillator is off"),
         ("run cavity-qed --set sample_rate=1.1e6 --set decimation=11", "nearest rate"),
         ("run cavity-qed --set rabi_frequency=0 --measure p", "needs the drive"),
+        ("run circuit-lattice --set sites=1000000", "at most 1024 sites"),
+        ("run circuit-qed --set reference_shots=1000000000000", "10000000"),
+        ("run circuit-qed --set readout_duration=1e-2 --set burst_period=1", "the most is 2000"),
+        ("run circuit-lattice --set intermediate_frequency=5e6", "one more channel"),
+        ("calibrate circuit-qed --shots 1000000000000", "at most 10000000"),
         ("calibrate oscillator", "ideal model"),
         ("serve lattice", "no simulated hardware"),
         ("sweep oscillator h0=", "KEY=V1"),

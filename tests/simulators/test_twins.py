@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 import pytest
+import qutip
 
 import postselect as ps
 
 TURN = 2 * math.pi
 PERFECT = {"twin.efficiency": 1, "amplifier_noise": 0, "electronic_noise": 0}
 FAST_CIRCUIT = PERFECT | {"twin.bandwidth": 1e7, "twin.damping": 0, "sample_rate": 5e8, "decimation": 50}
+FAST_CIRCUIT |= {f"twin.{name}": 0 for name in ("kerr", "stark_shift", "heating", "phase_slip")}
 
 
 def truth(name, settings, measure="x"):
@@ -35,6 +37,33 @@ def test_the_circuit_twin_is_the_two_mode_model(knobs, model):
     expected = ideal(ps.Circuit(**{"h0": TURN * 20e3, "g": TURN * 1e5, "kappa": TURN * 4e6} | model))
     found = [truth("circuit-qed", FAST_CIRCUIT | knobs | {"reset_duration": 1e-4}, one) for one in "xp"]
     assert [one["conditional_variance"] for one in found] == pytest.approx(expected.diagonal()[::2], rel=5e-3)
+
+
+def test_kerr_stark_and_heating_against_a_master_equation():
+    """The resonator is eliminated there, and the Kerr term is exact. Here it is a mean field."""
+    kerr, stark, heating, duration = 400, 2000, 3000, 16e-6
+    side_effects = {"twin.kerr": kerr, "twin.stark_shift": stark / 100, "twin.heating": heating / 100}
+    blind = FAST_CIRCUIT | {"twin.efficiency": 0, "twin.kappa": 4e8, "duration": duration, "reset_duration": 1e-4}
+    blind |= {"twin.difference_scale": 1820e3, "twin.sum_scale": 1640e3, "twin.calibration_g": 0}
+    blind |= {"twin.readout_difference_scale": 2050e3, "twin.readout_sum_scale": 1910e3}
+    settings = blind | side_effects  # These pumps are ten times as strong as the usual ones.
+    a = qutip.destroy(40)
+    x, p = (a + a.dag()) / 2**0.5, 1j * (a.dag() - a) / 2**0.5
+
+    def exact(kerr):
+        energy = TURN * ((20e3 - 2 * stark) * a.dag() * a - kerr / 2 * a.dag() ** 2 * a**2)
+        jumps = [(TURN * 20e3) ** 0.5 * x, (2 * heating) ** 0.5 * a, (2 * heating) ** 0.5 * a.dag()]
+        start = qutip.thermal_dm(40, heating / (TURN * 10e3))
+        return np.array(qutip.expect([x**2, p**2], qutip.mesolve(energy, start, [0, duration], jumps).final_state))
+
+    found = np.array([truth("circuit-qed", settings, one)["conditional_variance"] for one in "xp"])
+    assert found == pytest.approx(exact(kerr), rel=3e-3)
+    assert np.abs(exact(0) / exact(kerr) - 1).max() > 0.01
+
+
+def test_the_light_shift_detunes_the_drive():
+    shifted = truth("cavity-qed", {"twin.light_shift": 1000, "gamma_prime": 0.3})
+    assert shifted["detuning_hz"] == pytest.approx(-1000 * (0.3 - 0.2), abs=0.5)
 
 
 def test_the_wrong_homodyne_phase_learns_nothing_of_x():

@@ -46,3 +46,22 @@ def test_a_bad_file_is_refused_and_leaves_no_instrument(tmp_path, text, cause):
     with pytest.raises(ps.InputError, match=cause):
         ps.open_station(tmp_path / "mine.yaml")
     assert not qcodes.instrument.Instrument.exist("scope")
+
+
+ALIASES = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{', '.join([f'*a{n}'] * 9)}]\n" for n in range(12))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (ALIASES + "instruments: {d: {type: postselect.IdealDigitizer, init: {model: *a12}}}", "aliases filled in"),
+        ("instruments: &own {d: *own}", "aliases filled in"),
+        ("instruments: " + "[" * 600 + "]" * 600, "nested over 24 deep"),
+        ("instruments: {}\n" + "# more\n" * 100_000, "larger than 500 kB"),
+    ],
+    ids=["aliases", "circle", "brackets", "size"],
+)
+def test_a_file_beyond_the_limits_is_refused(text, message, cli, tmp_path):
+    (tmp_path / "lab.yaml").write_text(text)
+    reply = cli("run lab.yaml")
+    assert (reply.status, message in reply.err) == (2, True)

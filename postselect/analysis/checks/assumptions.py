@@ -2,6 +2,7 @@
 
 from postselect.analysis.estimators.residuals import Residuals
 from postselect.analysis.filters.linear import LinearFilter
+from postselect.records import station_report
 from postselect.records.schema import steps_of
 
 
@@ -25,4 +26,8 @@ def assumptions_of(residuals: Residuals, *, state: bool, pure: bool, left_out: b
         "Purity, squeezing and entanglement are those of a Gaussian state, from outcomes in quantum units.": state,
         "The whole state is pure.": pure,
     }
-    return [*(sentence for sentence, holds in sentences.items() if holds), *fit.assumptions]
+    return [
+        *(sentence for sentence, holds in sentences.items() if holds),
+        *fit.assumptions,
+        *station_report.of(data.run).get("assumptions", ()),
+    ]

@@ -6,6 +6,7 @@ from postselect._typing import Array
 from postselect.analysis.checks.excerpt import Excerpt
 from postselect.analysis.core.check import Check
 from postselect.analysis.core.data import Data, Shots
+from postselect.records import station_report
 from postselect.records.screening import at_rails
 
 _MOST_SAMPLES, _MOST_CHANNELS = 1_000_000, 8
@@ -19,9 +20,8 @@ def flagged_clipping(data: Data) -> list[Check]:
         return []
     if not (count := int(np.count_nonzero(data.run.clipped.values))):
         return [Check("clipping", True, "No shot reached the end of the digitizer's range.", 0, 1, 0.0)]
-    message = (
-        f"{count} of {data.shots} shots clipped the digitizer, which distorts the variances. Raise its input range."
-    )
+    remedy = station_report.of(data.run).get("against_clipping", "Raise its input range")
+    message = f"{count} of {data.shots} shots clipped the digitizer, which distorts the variances. {remedy}."
     return [Check("clipping", False, message, count, 1, 0.0)]
 
 
@@ -52,8 +52,8 @@ def _clipping(channel: Array) -> Check:
     if not (share := float(at_rails(channel).mean()) if piled else 0.0):
         return Check("clipping", True, "No samples pile up at an end of the record's range.", 0.0)
     message = (
-        f"The record clips: {100 * share:.2g} % of its samples sit at an end of its range. Raise the digitizer's "
-        "range, or see --drop-bad."
+        f"The record clips: {100 * share:.2g} % of its samples sit at an end of its range. Weaken the signal or "
+        "widen the range, or see --drop-bad."
     )
     return Check("clipping", False, message, share)
 
@@ -69,5 +69,5 @@ def _steps(channel: Array) -> Check:
     )
     if share < _MOST_ROUNDING:
         return Check("adc_steps", True, f"The ADC's steps are fine enough: {found}", share, _MOST_ROUNDING)
-    message = f"The ADC's steps are coarse: {found} A smaller input range would help."
+    message = f"The ADC's steps are coarse: {found} More gain, or a smaller input range, would help."
     return Check("adc_steps", False, message, share, _MOST_ROUNDING)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from postselect._text import printable
+from postselect._text import for_the_terminal, printable
 from postselect.analysis.core.check import Check
 from postselect.analysis.core.estimates import Estimate
 
@@ -76,7 +76,7 @@ class Content:
     def as_text(self, *, warnings: bool = False) -> str:
         lines = [self.subtitle]
         for place, table in enumerate(one for one in self.tables if one.brief):
-            rows = [table.header, *table.rows] if table.header else list(table.rows)
+            rows = [list(map(for_the_terminal, row)) for row in [*[table.header] * bool(table.header), *table.rows]]
             widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
             lines += ["", *("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
             if self.failed and not place:
@@ -84,7 +84,7 @@ class Content:
         lines += ["", *[self.verdict] * bool(self.checks), *self.notes, self.remarks[0]]
         lines += [f"Assumed: {sentence}" for sentence in self.assumptions]
         lines += [f"Warning: {note}" for note in self.other_warnings if warnings]
-        return "\n".join(map(printable, lines))
+        return for_the_terminal("\n".join(map(printable, lines)))
 
 
 def overview(panels: Sequence[Panel]) -> "Figure":
@@ -113,6 +113,7 @@ def provenance(run: xr.Dataset) -> Table:
         "target_shape",
         "target_periodic",
         "calibration",
+        "station",
         "settings",
         "design",
         "shot_noise_spectrum",

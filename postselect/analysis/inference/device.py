@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,114 +17,192 @@ from postselect.models.devices.base import Device
 
 #: The step of a derivative, in widths of the prior.
 _STEP = 1e-5
+#: The degrees by which a phase may drift from trial to trial. Only a large mean signal feels so little.
+_WANDER = 1.0
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """How far some trials' moments lie from a device's."""
+
+    chi_square: float
+    freedom: float
+    #: The variance of χ², and the number of shots times sites.
+    variance: float
+    count: float
+
+    @classmethod
+    def of(cls, chi_square: float, trials: Sequence[Trial], means: bool) -> Self:
+        freedom = variance = 0.0
+        for one in trials:
+            size = len(one.mean)
+            freedom += len(one.counts) * size * (size + 1) / 2 + means * size
+            variance += float(np.sum(size * (size + 1) * (1 + (2 * size + 3) / one.counts))) + 2 * means * size
+        return cls(chi_square, freedom, variance, sum(float(one.counts.sum()) for one in trials))
+
+    @property
+    def ratio(self) -> float:
+        return self.chi_square / self.freedom
+
+    @property
+    def significance(self) -> float:
+        """By how many standard deviations χ² exceeds its mean."""
+        return (self.chi_square - self.freedom) / math.sqrt(self.variance)
+
+    @property
+    def excess(self) -> float:
+        """What one shot adds to χ² beyond chance. One variance that is 10 % off adds 0.005."""
+        return (self.chi_square - self.freedom) / self.count
 
 
 @dataclass(frozen=True, eq=False)
 class DeviceFit:
     device: Device
-    #: Changes of the constants that are independent, and one standard deviation each.
-    doubts: list[dict[str, float]]
-    #: How far each constant moved, in widths of its prior.
-    pulls: dict[str, float]
-    #: χ² over its degrees of freedom, and by how many standard deviations that exceeds 1.
-    misfit: float
-    significance: float
-    #: Minus the logarithm of the posterior.
-    cost: float
+    #: The widths of the priors. The arrays here count in those, and in their order.
+    priors: Mapping[str, float]
+    #: How far each constant moved, and the covariance of that.
+    pulls: Array
+    covariance: Array
+    misfit: Misfit
     status: Status
 
     @property
     def describes_the_data(self) -> bool:
-        return self.significance < 6 or self.misfit < 1.05
+        return self.misfit.significance < 6 or self.misfit.ratio < 1.05
 
-    def changes(self, function: Callable[[Device], Any]) -> Array:
-        """How each doubt moves a function of the device."""
-        centre = np.asarray(function(self.device))
-        nearby = [function(self.device.moved({name: by / 100 for name, by in one.items()})) for one in self.doubts]
-        return 100 * (np.array(nearby) - centre)
+    def slopes(self, function: Callable[[Device], Any]) -> Array:
+        """How a function of the device follows each constant."""
+        nearby = [function(one) for one in neighbours(self.device, self.priors, 100 * _STEP)]
+        return (np.array(nearby) - np.asarray(function(self.device))) / (100 * _STEP)
 
     def estimates(self, function: Callable[[Device], Mapping[str, float]]) -> dict[str, Estimate]:
-        errors = np.linalg.norm(self.changes(lambda device: list(function(device).values())), axis=0)
+        slopes = self.slopes(lambda device: list(function(device).values()))
+        errors = np.sqrt(np.einsum("ik,ij,jk->k", slopes, self.covariance, slopes))
         found = function(self.device).items()
         return {name: Estimate(float(value), float(error)) for (name, value), error in zip(found, errors, strict=True)}
 
 
+def neighbours(device: Device, priors: Mapping[str, float], step: float) -> list[Device]:
+    return [device.moved({name: step * width}) for name, width in priors.items()]
+
+
+def uses_means(priors: Mapping[str, float]) -> bool:
+    """The means of the samples count only if the detector's offset is free."""
+    return "detector_offset" in priors
+
+
+class Tangent:
+    """The moments that a device predicts for a kind of trial, and how they follow the constants in `priors`."""
+
+    def __init__(self, device: Device, priors: Mapping[str, float], trial: Trial, *, slopes: bool = True) -> None:
+        self._means = uses_means(priors)
+        self._mean, self._covariance = predicted(device, trial)
+        self._whiten = np.linalg.inv(np.linalg.cholesky(self._covariance))
+        nearby = [predicted(one, trial) for one in neighbours(device, priors if slopes else {}, _STEP)]
+        self._mean_slopes = np.reshape([(mean - self._mean) / _STEP for mean, _ in nearby], (-1, len(self._mean)))
+        self._slopes = np.reshape(
+            [self._scaled(one) / _STEP for _, one in nearby], (-1, *self._scaled(self._covariance).shape)
+        )
+
+    def _scaled(self, covariance: Array) -> Array:
+        return (self._whiten @ (covariance - self._covariance) @ self._whiten.mT).reshape(
+            len(covariance), -1
+        ) / math.sqrt(2)
+
+    def normal_equations(self, trial: Trial, wander: Array | None = None) -> tuple[Array, Array, float]:
+        """The pull, the information and χ². A change d of the constants leaves χ² − 2 pull·d + d·information·d."""
+        residual = self._scaled(trial.covariance)
+        weighted = (self._slopes * trial.counts[:, None]).reshape(len(self._slopes), residual.size)
+        pull, information = weighted @ residual.ravel(), weighted @ self._slopes.reshape(weighted.shape).T
+        chi_square = float(trial.counts @ np.sum(residual**2, axis=1))
+        if not self._means:
+            return pull, information, chi_square
+        whiten = _mean_whitener(self._covariance[0], trial, wander)
+        slopes, left = self._mean_slopes @ whiten.T, whiten @ (trial.mean - self._mean)
+        return pull + slopes @ left, information + slopes @ slopes.T, chi_square + float(left @ left)
+
+
+def _mean_whitener(covariance: Array, trial: Trial, wander: Array | None) -> Array:
+    spread = covariance / trial.shots + (0 if wander is None else wander.T @ wander)
+    return np.linalg.inv(np.linalg.cholesky(spread))
+
+
+def wander_of(device: Device, trial: Trial) -> Array:
+    """How the drift of each phase may have moved a trial's mean."""
+    mean = predicted(device, trial)[0]
+    return np.array(
+        [predicted(one, trial)[0] - mean for one in neighbours(device, dict.fromkeys(device.phases(), _WANDER), 1)]
+    )
+
+
 def fit_device(
-    start: Device, trials: Sequence[Trial], priors: Mapping[str, float], *, centre: Device | None = None
+    start: Device,
+    trials: Sequence[Trial],
+    priors: Mapping[str, float],
+    *,
+    centre: Device | None = None,
+    thorough: bool = True,
 ) -> DeviceFit:
     """Fisher scoring from `start`, for the constants that `priors` gives a width: of the logarithm, where relative.
 
-    The priors are centred on `centre`, by default `start`. The means of the samples count only if `detector_offset` is
-    among those constants.
+    The priors are centred on `centre`, by default `start`. A `thorough` fit also tests that it ends at a minimum.
     """
-    names, widths, means = list(priors), np.array(list(priors.values())), "detector_offset" in priors
-    known = start.constants()
-    place = (
-        np.array([known[name].distance(getattr(centre or start, name), getattr(start, name)) for name in names])
-        / widths
-    )
+    names, widths, means = list(priors), np.array(list(priors.values())), uses_means(priors)
+    known, origin = start.constants(), centre or start
+    place = np.array([known[name].distance(getattr(origin, name), getattr(start, name)) for name in names]) / widths
+    wanders = [wander_of(start, one) if means else None for one in trials]
 
     def device_at(values: Array) -> Device:
         return start.moved(dict(zip(names, (values - place) * widths, strict=True)))
 
-    def linearise(values: Array) -> tuple[Array, Array]:
-        device, *nearby = (device_at(values + step) for step in _STEP * np.eye(len(names) + 1, len(names), -1))
-        parts = [_linear(device, nearby, one, means) for one in trials]
-        slopes, residual = (np.hstack(one) for one in zip(*parts, strict=True))
-        return slopes @ residual - values, slopes @ slopes.T + np.eye(len(names))
+    def equations(values: Array, slopes: bool) -> list[Any]:
+        device, pairs = device_at(values), zip(trials, wanders, strict=True)
+        parts = [Tangent(device, priors, one, slopes=slopes).normal_equations(one, wander) for one, wander in pairs]
+        return [sum(part) for part in zip(*parts, strict=True)]
 
-    found = minimise(
-        lambda values: 2 * _cost(device_at(values), trials, means) + values @ values, linearise, place, rounds=25
-    )
+    def linearise(values: Array) -> tuple[Array, Array]:
+        pull, information, _ = equations(values, True)
+        return pull - values, information + np.eye(len(names))
+
+    def deviance(values: Array) -> float:
+        return 2 * _cost(device_at(values), trials, means, wanders) + values @ values
+
+    options: dict[str, Any] = {} if thorough else {"restarts": None, "tolerance": 0.5}
+    found = minimise(deviance, linearise, place, rounds=25 if thorough else 12, **options)
     if not math.isfinite(found.deviance):
         raise InputError("The traces cannot come from the device that the station describes. Check its settings.")
-    device = device_at(found.values)
-    residual = np.concatenate([_linear(device, [], one, means)[1] for one in trials])
-    freedom = sum(len(t.counts) * len(t.mean) * (len(t.mean) + 1) / 2 + means * len(t.mean) for t in trials)
-    misfit = float(residual @ residual / freedom)
-    spread = np.linalg.cholesky(np.linalg.inv(found.information) * max(1.0, misfit)).T * widths
-    doubts = [dict(zip(names, row.tolist(), strict=True)) for row in spread]
-    pulls = dict(zip(names, found.values.tolist(), strict=True))
-    return DeviceFit(
-        device, doubts, pulls, misfit, (misfit - 1) * math.sqrt(freedom / 2), found.deviance / 2, found.status
-    )
+    misfit = Misfit.of(equations(found.values, False)[2], trials, means)
+    covariance = np.linalg.inv(found.information) * max(1.0, misfit.ratio)
+    return DeviceFit(device_at(found.values), dict(priors), found.values, covariance, misfit, found.status)
 
 
 def best_of(start: Device, trials: Sequence[Trial], grid: Mapping[str, Iterable[float]], *, means: bool) -> Device:
     """The most likely device among all combinations of these changes."""
-    devices = (start.moved(dict(zip(grid, changes, strict=True))) for changes in itertools.product(*grid.values()))
-    return min(devices, key=lambda device: _cost(device, trials, means))
+    changes = itertools.product(*grid.values())
+    return most_likely([start.moved(dict(zip(grid, one, strict=True))) for one in changes], trials, means=means)
+
+
+def most_likely(devices: Sequence[Device], trials: Sequence[Trial], *, means: bool) -> Device:
+    return min(devices, key=lambda device: _cost(device, trials, means, [None] * len(trials)))
 
 
 def predicted(device: Device, trial: Trial) -> tuple[Array, Array]:
     """The mean of one site's samples, and the covariance of each mode's."""
-    mean, covariance = trial.setup.chain(device).moments()
+    mean, covariance = trial.setup.chain(device).moments(trial.setup.samples - len(trial.mean))
     offset = device.detector_offset * trial.setup.weights.sum()
     return mean[0] + offset, covariance + trial.setup.rounding * np.eye(len(trial.mean))
 
 
-def _cost(device: Device, trials: Sequence[Trial], means: bool) -> float:
+def _cost(device: Device, trials: Sequence[Trial], means: bool, wanders: Sequence[Array | None]) -> float:
     total = 0.0
-    for trial in trials:
+    for trial, wander in zip(trials, wanders, strict=True):
         with np.errstate(all="ignore"):
             mean, covariance = predicted(device, trial)
             try:
                 root = np.linalg.cholesky(covariance)
+                total += means and np.sum((_mean_whitener(covariance[0], trial, wander) @ (trial.mean - mean)) ** 2) / 2
             except np.linalg.LinAlgError:
                 return math.inf
-            moments = trial.covariance + means * np.outer(trial.mean - mean, trial.mean - mean)
-            terms = np.trace(np.linalg.solve(covariance, moments), axis1=1, axis2=2) / 2
+            terms = np.trace(np.linalg.solve(covariance, trial.covariance), axis1=1, axis2=2) / 2
             total += trial.counts @ (terms + np.log(root.diagonal(axis1=1, axis2=2)).sum(1))
     return total if math.isfinite(total) else math.inf
-
-
-def _linear(device: Device, nearby: list[Device], trial: Trial, means: bool) -> tuple[Array, Array]:
-    """The slopes of the predicted moments and their residuals, scaled so that the residuals are unit noise."""
-    mean, covariance = predicted(device, trial)
-    whiten, weight = np.linalg.inv(np.linalg.cholesky(covariance)), np.sqrt(trial.counts)
-
-    def scaled(other_mean: Array, other_covariance: Array) -> Array:
-        second = whiten @ (other_covariance - covariance) @ whiten.mT * weight[:, None, None] / math.sqrt(2)
-        return np.append(second, whiten[0] @ (other_mean - mean) * weight[0] * means)
-
-    return np.array([scaled(*predicted(one, trial)) for one in nearby]) / _STEP, scaled(trial.mean, trial.covariance)

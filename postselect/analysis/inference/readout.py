@@ -1,7 +1,6 @@
 """The weights that turn the readout's window into the value that a quadrature had at the end of the record."""
 
 import math
-from collections import deque
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -26,7 +25,12 @@ class Readout:
     """`weights` is shaped (mode, sample), and covers the last samples of a trace."""
 
     weights: Array
-    noise: ReadoutNoise
+    angle: float
+    #: What the outcome adds to the conditional variance of each normal mode, and the errors as in `ReadoutNoise`.
+    added: Array
+    errors: Array
+    #: How the part of that which leaks in from other quadratures follows each constant of the fit (constant, mode).
+    leak_slopes: Array
 
     @classmethod
     def design(cls, fit: DeviceFit, setup: Setup, record: int, angle: float) -> Self:
@@ -37,8 +41,7 @@ class Readout:
             raise InputError(
                 f"readout_duration must exceed the {skipped * setup.dt:g} s that the detector takes to settle."
             )
-        turned = angle + device.monitored_angle(setup.knobs)
-        system = np.array([math.cos(turned), math.sin(turned)]) @ device.quadratures
+        system = device.quadrature(setup.knobs, angle)
         response, noise, _ = _window(device, setup, record, skipped)
         wanted, others = np.zeros(response.shape[-1]), np.eye(response.shape[-1]) / 2
         wanted[: len(system)] = system
@@ -51,21 +54,30 @@ class Readout:
                 "and the local oscillator."
             )
         weights /= strength[:, None]
-        _, group, shapes = normal_modes(setup.geometry)
+        group = normal_modes(setup.geometry)[1]
 
         def figures(device: Device) -> Array:
-            """For each mode, the outcome's gain, and what it adds to the conditional variance."""
+            """For each mode: the noise of the outcome, its gain, and what leaks into it."""
             response, noise, state = _window(device, setup, record, skipped)
             follows = np.einsum("ms,msn->mn", weights, response)
             gain = follows @ wanted
-            seen = np.einsum("mi,mij,mj->m", follows, state, follows) + np.einsum(
-                "mi,mij,mj->m", weights, noise, weights
-            )
-            return np.array([gain, seen - gain**2 * (state @ wanted @ wanted)])[:, group]
+            leak = np.einsum("mi,mij,mj->m", follows, state, follows) - gain**2 * (state @ wanted @ wanted)
+            return np.array([np.einsum("mi,mij,mj->m", weights, noise, weights), gain, leak])[:, group]
 
-        errors = fit.changes(lambda device: figures(device).mean(1)[::-1])
-        matrix = shapes * figures(device)[1] @ shapes.T
-        return cls(weights, ReadoutNoise.of(angle, matrix, errors.T @ errors, setup.geometry))
+        slopes, (noise, _, leak) = fit.slopes(figures), figures(device)
+        own = slopes[:, :2].mean(2)
+        return cls(weights, angle, noise + leak, own.T @ fit.covariance @ own, slopes[:, 2])
+
+    def noise_given(self, shift: Array, covariance: Array, geometry: Geometry) -> ReadoutNoise:
+        """For a run whose own shots show the constants to be shifted from the fit's.
+
+        They count only for the readout's angle. The scale and the noise rest on the reference shots, so that the run's
+        variances are measured, and not taken from the model.
+        """
+        shapes, slopes = normal_modes(geometry)[2], self.leak_slopes.mean(1)
+        added = self.added + shift @ self.leak_slopes
+        matrix = (shapes[:1] if geometry.periodic else shapes) * added @ shapes.T
+        return ReadoutNoise(self.angle, matrix, self.errors + np.diag([slopes @ covariance @ slopes, 0]))
 
     def outcomes(self, signals: Array, geometry: Geometry) -> Array:
         """From traces (shot, site, time) to (shot, site)."""
@@ -77,7 +89,7 @@ class Readout:
 def _window(device: Device, setup: Setup, record: int, skipped: int) -> tuple[Array, Array, Array]:
     """How the readout's samples follow the state, their own noise, and the state's covariance given the record."""
     chain = setup.chain(device)
-    state = deque(replace(chain, kinds=chain.kinds[:record], rows=chain.rows[:record]).kalman(), 1)[0].covariance
-    rest = replace(chain, kinds=chain.kinds[record:], rows=chain.rows[record:], covariance=0 * state)
-    noise = rest.moments()[1][:, skipped:, skipped:]
+    state = chain.part(slice(record)).conditioned()[1]
+    rest = replace(chain.part(slice(record, None)), covariance=0 * state)
+    noise = rest.moments(skipped)[1]
     return rest.response()[:, skipped:], noise + setup.rounding * np.eye(noise.shape[-1]), state

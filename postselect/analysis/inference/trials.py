@@ -1,6 +1,6 @@
 """What many shots at one setting of the knobs come to: the mean and the covariance of their samples."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,6 +17,8 @@ from postselect.records.spectrum import Periodogram
 
 #: A fit cuts what changes slowly along the shot into this many pieces.
 _PIECES = 16
+#: Batches of fewer shots share their mean with the next.
+_FEWEST = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Setup:
 
     knobs: Knobs
     geometry: Geometry
-    #: The time between raw samples, and their weights in one sample of the trace.
+    #: The time between raw samples, and their weights in one sample of the trace, from the one before it on.
     raw_dt: float
     weights: Array
     samples: int
@@ -34,7 +36,7 @@ class Setup:
 
     @property
     def dt(self) -> float:
-        return self.raw_dt * len(self.weights)
+        return self.raw_dt * (len(self.weights) - 1)
 
     @property
     def rounding(self) -> float:
@@ -42,7 +44,7 @@ class Setup:
         return float(self.step**2 / 12 * self.weights @ self.weights)
 
     def chain(self, device: Device) -> Chain:
-        clock = Clock(self.raw_dt, self.samples * len(self.weights), self.raw_dt)
+        clock = Clock(self.raw_dt, self.samples * (len(self.weights) - 1), self.raw_dt)
         hops = normal_modes(self.geometry)[0]
         return device.chain(self.knobs, clock, hops, pieces=_PIECES).combined(self.weights)
 
@@ -87,32 +89,62 @@ class Channels:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Normal modes of the same frequency are pooled. `mean` is that of site 0."""
+    """Normal modes of the same frequency are pooled. `mean` is that of site 0. Only the last samples may be there."""
 
     setup: Setup
+    shots: int
     counts: Array  #: (mode)
     mean: Array  #: (sample)
     covariance: Array  #: (mode, sample, sample)
 
     @classmethod
-    def of(cls, setup: Setup, batches: Iterable[Array], merged: int = 1) -> Self:
-        """Take signals (shot, site, time), and average each `merged` of the first `setup.samples` samples."""
-        hops, group, shapes = normal_modes(setup.geometry)
-        size, shots = setup.samples // merged, 0
-        sums, products = np.zeros((len(group), size)), np.zeros((len(hops), size, size))
-        for signals in batches:
-            coarse = signals[..., : size * merged].reshape(*signals.shape[:2], size, merged).mean(-1, dtype=float)
-            modes = np.tensordot(shapes.T, coarse, (1, 1))
-            shots, sums = shots + len(signals), sums + modes.sum(1)
-            np.add.at(products, group, modes.mT @ modes)
-        np.subtract.at(products, group, sums[:, :, None] * sums[:, None] / shots)
-        counts = np.bincount(group) * (shots - 1)
-        setup = replace(setup, weights=np.tile(setup.weights, merged) / merged, samples=size)
-        return cls(setup, counts, shapes[0] @ sums / shots, products / counts[:, None, None])
+    def of(cls, setup: Setup, batches: Iterable[Array], merged: int = 1, most: int | None = None) -> Self:
+        """Of signals (shot, site, time), average each `merged` of the first `setup.samples`; keep the `most` last.
 
-    def first(self, samples: int) -> Self:
-        cropped = self.mean[:samples], self.covariance[:, :samples, :samples]
-        return type(self)(replace(self.setup, samples=samples), self.counts, *cropped)
+        The covariance is that within the batches, so a mean that drifts does not enter it.
+        """
+        hops, group, shapes = normal_modes(setup.geometry)
+        total, shots, centred = setup.samples // merged, 0, 0
+        size = min(total, most or total)
+        sums, products = np.zeros((len(group), size)), np.zeros((len(hops), size, size))
+        single: list[Array] = []
+        for signals in batches:
+            coarse = signals[..., (total - size) * merged : total * merged].reshape(*signals.shape[:2], size, merged)
+            single.append(np.tensordot(shapes.T, coarse.mean(-1, dtype=float), (1, 1)))
+            shots, sums = shots + len(signals), sums + single[-1].sum(1)
+            if sum(one.shape[1] for one in single) >= _FEWEST:
+                centred, single = centred + _add_products(products, group, single), []
+        centred += _add_products(products, group, single) if single else 0
+        counts = np.bincount(group) * centred
+        weights = np.append(0, np.tile(setup.weights[1:], merged))
+        weights[: -1 : len(setup.weights) - 1] += setup.weights[0]
+        setup = replace(setup, weights=weights / merged, samples=total)
+        return cls(setup, shots, counts, shapes[0] @ sums / shots, products / counts[:, None, None])
+
+    def __add__(self, other: Self) -> Self:
+        """With more shots of the same kind."""
+        shots, counts = self.shots + other.shots, self.counts + other.counts
+        mean = (self.shots * self.mean + other.shots * other.mean) / shots
+        share = (other.counts / counts)[:, None, None]
+        return type(self)(self.setup, shots, counts, mean, (1 - share) * self.covariance + share * other.covariance)
+
+    def of_the_record(self) -> Self:
+        """Without the samples from the readout's start on."""
+        starts = [
+            window[0]
+            for line, one in self.setup.knobs.tones.items()
+            if line.startswith("readout")
+            for window in one.windows
+        ]
+        end = max([one for one in starts if np.isfinite(one)], default=np.inf) / self.setup.dt + 1e-6
+        skipped = self.setup.samples - len(self.mean)
+        kept = int(np.clip(end - skipped, 1, len(self.mean)))
+        setup = replace(self.setup, samples=skipped + kept)
+        return replace(self, setup=setup, mean=self.mean[:kept], covariance=self.covariance[:, :kept, :kept])
+
+    def turned(self, degrees: Mapping[str, float]) -> Self:
+        """As it would have been set after these lines have slipped."""
+        return replace(self, setup=replace(self.setup, knobs=self.setup.knobs.turned(degrees)))
 
     @property
     def noise_level(self) -> float:
@@ -124,3 +156,11 @@ class Trial:
         moments = self.covariance[mode] + np.outer(self.mean - self.mean.mean(), self.mean - self.mean.mean())
         spectrum = Periodogram.of(matrix_root(moments), tapered=0, padding=64)
         return float(spectrum.frequency[32 + np.argmax(spectrum.power[32:])] / self.setup.dt)
+
+
+def _add_products(products: Array, group: Array, parts: list[Array]) -> int:
+    """Add those of the modes' deviations from their means, and return the degrees of freedom."""
+    modes = np.concatenate(parts, axis=1)
+    modes -= modes.mean(1, keepdims=True)
+    np.add.at(products, group, modes.mT @ modes)
+    return modes.shape[1] - 1

@@ -45,7 +45,8 @@ class Judged:
 
     def _judge(self, checks: Iterable[Check], assumptions: Iterable[str], notes: Iterable[str] = ()) -> None:
         found = list(checks)
-        self.checks, self.assumptions, self.warnings = merged(found), list(assumptions), [*notes, *warnings_of(found)]
+        self.checks, self.assumptions = merged(found), list(assumptions)
+        self.warnings = list(dict.fromkeys([*notes, *warnings_of(found)]))
 
     def _verdicts(self) -> dict[str, Any]:
         checks = [one.to_dict() for one in self.checks]

@@ -1,9 +1,9 @@
 """The result of a calibration."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,13 +23,29 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+class Moment(NamedTuple):
+    """The knobs at one time, and the fit of the phases that the sources had then."""
+
+    knobs: Knobs
+    phases: DeviceFit
+
+    def figures(self, fit: DeviceFit) -> dict[str, Estimate]:
+        def of(device: Device) -> dict[str, float]:
+            start = {name: getattr(device, name) for name in ("occupation",) if hasattr(device, name)}
+            return device.figures(self.knobs) | start
+
+        return fit.estimates(of) | {
+            name: one for name, one in self.phases.estimates(of).items() if name.endswith("_deg")
+        }
+
+
 class Calibration(Judged, Presentable):
     """Made by `calibrate`.
 
     Attributes:
         found: What the knobs amounted to before: `shot_noise` in V/√Hz, `efficiency`, `gamma_hz`, `homodyne_phase_deg`,
-            and `h0_hz` and `pump_balance` for a circuit, or `rabi_frequency_hz`, `detuning_hz`, `drive_phase_deg`
-            and `atoms` for a cavity.
+            and `h0_hz`, `pump_balance` and `occupation` for a circuit, or `rabi_frequency_hz`, `detuning_hz`,
+            `drive_phase_deg` and `atoms` for a cavity.
         calibrated: The same with the new settings.
         readout_noise: The variance that the final measurement adds with the new settings.
         settings: The settings that were changed, by role and name.
@@ -42,37 +58,39 @@ class Calibration(Judged, Presentable):
         self,
         fit: DeviceFit,
         trials: Mapping[str, Trial],
-        before: Knobs,
-        after: Knobs,
+        before: Moment,
+        after: Moment,
         readout: ReadoutNoise,
         settings: Mapping[str, float],
         clipped: int,
+        assumptions: Sequence[str],
+        against_clipping: str,
     ) -> None:
         self._fit, self._trials = fit, dict(trials)
-        self.found: dict[str, Estimate] = fit.estimates(lambda device: device.figures(before))
-        self.calibrated: dict[str, Estimate] = fit.estimates(lambda device: device.figures(after))
+        self.found: dict[str, Estimate] = before.figures(fit)
+        self.calibrated: dict[str, Estimate] = after.figures(fit)
         self.readout_noise = Estimate(readout.variance, math.sqrt(readout.errors[0, 0]))
         self.settings = dict(settings)
         efficiency = self.found["efficiency"]
         misfit = (
-            f"The device's model misses something (χ² is {fit.misfit:.2f} a degree of freedom), so the errors are "
-            "too small. Compare the trials in the report."
+            f"The device's model misses something (χ² is {fit.misfit.ratio:.2f} a degree of freedom), so the "
+            "errors are too small. Compare the trials in the report."
         )
         failures = {
             ("model", "The device's model describes the trials."): misfit * (not fit.describes_the_data),
             (
                 "clipping",
                 "No shot clipped.",
-            ): f"{clipped} shot(s) of the trials clipped the digitizer. Raise input_range." * bool(clipped),
+            ): f"{clipped} shot(s) of the trials clipped the digitizer. {against_clipping}." * bool(clipped),
             (
                 "physical_bounds",
                 "The efficiency is no more than 1.",
-            ): "The efficiency comes out above 1, so the system starts hotter than the station states."
+            ): "The efficiency comes out above 1, so the state that fixes the scale is hotter than was assumed."
             * (efficiency.value > 1 + 3 * efficiency.error),
         }
         checks = [Check(name, not failure, failure or fine) for (name, fine), failure in failures.items()]
         checks.append(convergence("the device", [fit.status], "Bring the station file's constants nearer the truth."))
-        self._judge(checks, ["Each shot starts in the state that the station states."])
+        self._judge(checks, assumptions)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -80,7 +98,7 @@ class Calibration(Judged, Presentable):
             "readout_noise": self.readout_noise.to_dict(),
             "calibrated": {name: one.to_dict() for name, one in self.calibrated.items()},
             "settings": self.settings,
-            "misfit": self._fit.misfit,
+            "misfit": self._fit.misfit.ratio,
             **self._verdicts(),
         }
 
@@ -102,6 +120,7 @@ _LABELS = {
     "detuning_hz": "detuning of the drive (Hz)",
     "drive_phase_deg": "phase of the drive (°)",
     "atoms": "atoms",
+    "occupation": "quanta at the start",
 }
 _REMARKS = (
     "Errors are one standard deviation.",
@@ -116,7 +135,7 @@ def _content(result: Calibration) -> Content:
         groups.setdefault("a shot" if name.startswith("a shot") else name.partition(",")[0], {})[name] = trial
     return Content(
         title="Calibration",
-        subtitle=f"{len(result._trials)} trials; χ² is {result._fit.misfit:.3f} a degree of freedom",
+        subtitle=f"{len(result._trials)} trials; χ² is {result._fit.misfit.ratio:.3f} a degree of freedom",
         tables=[
             Table(
                 "The numbers", [*rows, ("readout noise", "", str(result.readout_noise))], ("", "as found", "calibrated")

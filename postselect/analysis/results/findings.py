@@ -9,6 +9,7 @@ import xarray as xr
 
 from postselect._checks import whole_number
 from postselect._typing import Array
+from postselect.analysis.checks import station
 from postselect.analysis.checks.assumptions import assumptions_of
 from postselect.analysis.checks.suite import outcome_checks
 from postselect.analysis.core.blocks import LEAST_SHOTS
@@ -68,7 +69,10 @@ class Findings(Judged):
         # A conditional variance beside an unconditional one is no covariance of any state.
         enough &= len({one.predicts for one in self._settings}) == 1
         self._state = GaussianState(self._settings, pure) if enough and determines_state(data.angles) else None
+        self._expected = station.expected_of(self._settings)
         checks = [
+            *station.stored_checks(self.run),
+            *station.against_the_model(self.run, self._expected, self.quadratures, self.filter.method, self.comparison),
             *self._fit.checks,
             *(() if self._state is None else self._state._checks(block)),
             *outcome_checks(self._settings, self.quadratures, basis.excerpt, basis.flags, self.memory_time),
@@ -253,7 +257,7 @@ class Findings(Judged):
         return 1 < geometry.sites <= (_MOST_LISTED if not self._on_a_lattice else 4) and not geometry.periodic
 
     def _parts(self, quadrature: str) -> dict[str, Any]:
-        parts: dict[str, Any] = {}
+        parts: dict[str, Any] = {"expected": self._expected[quadrature]} if quadrature in self._expected else {}
         if labels := self.by_label(quadrature):
             counts = np.bincount(self._data.level[self._residuals(quadrature).shots], minlength=len(labels)).tolist()
             blank = dict.fromkeys(self._headline.to_dict())

@@ -102,6 +102,11 @@ def _numbers(result: Findings) -> Table:
     ]
     if all(one.readout_noise for one in found):
         rows.insert(2, ("readout noise, taken off", *(str(one.readout_noise) for one in found)))
+    for place, key in enumerate(("conditional_variance", "unconditional_variance") if result._expected else ()):
+        expected = [
+            f"{result._expected[name][key]:.3g}" if name in result._expected else "" for name in result.quadratures
+        ]
+        rows.insert(2 * place + 1, ("  by the station's model", *expected))
     if result.memory_time is not None and "parameters" not in result.filter.info:
         rows.append(("memory time", str(result.memory_time), *[""] * (len(found) - 1)))
     if len(result.left_out):

@@ -15,8 +15,8 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.models.devices.chain import Chain
+from postselect.models.devices.chain_loops import discretise
 from postselect.models.devices.knobs import Clock, Knobs
-from postselect.models.statespace.system import propagate
 from postselect.records.geometry import Geometry
 
 TURN = 2 * math.pi
@@ -63,6 +63,8 @@ class Device(ABC):
     wiring: ClassVar[Mapping[str, str | None]]
     #: The lines that must be off during the final measurement.
     monitor_lines: ClassVar[tuple[str, ...]]
+    #: The lines whose phases matter. Those of the record's own sources define the phase 0.
+    locked_lines: ClassVar[tuple[str, ...]]
     #: The rows that take the system's entries to x and to p.
     quadratures: ClassVar[Array]
 
@@ -78,6 +80,23 @@ class Device(ABC):
     @classmethod
     def constants(cls) -> dict[str, Constant]:
         return {one.name: one.metadata["constant"] for one in fields(cls)}
+
+    @classmethod
+    def phases(cls) -> list[str]:
+        """The constants that hold the phases which matter."""
+        return [f"{line}_phase_offset" for line in cls.locked_lines]
+
+    def is_plain(self, knobs: Knobs) -> bool:
+        """Whether these knobs make the measurement that `simplified` describes."""
+        if not all(knobs[line].windows for line in self.monitor_lines):
+            return False
+        found = self.figures(knobs)
+        turned = abs(found["homodyne_phase_deg"]) + abs(found.get("drive_phase_deg", 0))
+        detuned = abs(found.get("detuning_hz", 0)) > 0.02 * found.get("rabi_frequency_hz", 1)
+        slow = min(self.kappa, self.bandwidth) < 20 * max(
+            found["gamma_hz"], abs(found.get("h0_hz", 0)), found.get("rabi_frequency_hz", 0)
+        )
+        return turned < 3 and abs(found.get("pump_balance", 1) - 1) < 0.02 and not detuned and not slow
 
     def moved(self, changes: Mapping[str, float]) -> Self:
         known = self.constants()
@@ -103,7 +122,7 @@ class Device(ABC):
             knobs: What the sources emit.
             clock: When the voltage is sampled.
             hops: For each mode, its eigenvalue of the lattice's matrix of bonds.
-            pieces: Into how many pieces what changes slowly is cut. The default is one a sample.
+            pieces: Into about how many pieces what changes slowly is cut. The default is many.
         """
 
     @abstractmethod
@@ -117,6 +136,20 @@ class Device(ABC):
     def monitored_angle(self, knobs: Knobs) -> float:
         """The quadrature that the record measures, in radians."""
         return 0.0
+
+    def quadrature(self, knobs: Knobs, angle: float) -> Array:
+        """The row that takes the system's entries to the quadrature at this angle from the monitored one."""
+        turned = angle + self.monitored_angle(knobs)
+        return np.array([math.cos(turned), math.sin(turned)]) @ self.quadratures
+
+    def site_covariance(self, chain: Chain, knobs: Knobs, geometry: Geometry, angle: float) -> Array:
+        """That of a quadrature between the sites, at the end of a chain and given its samples."""
+        (_, group, shapes), row = normal_modes(geometry), self.quadrature(knobs, angle)
+        return shapes * (chain.conditioned()[1][:, : len(row), : len(row)] @ row @ row)[group] @ shapes.T
+
+    @abstractmethod
+    def carrier(self, knobs: Knobs) -> float:
+        """The frequency that the signal leaves at."""
 
     def _detection_figures(self, knobs: Knobs, coupling_phase: float, detuning: float) -> dict[str, float]:
         """`coupling_phase` is the angle of the resonator's drive, and `detuning` its own frequency less the drive's."""
@@ -135,16 +168,18 @@ class Device(ABC):
         Those cover the system and the resonator, without its leak. `frame` is the frequency that the resonator's
         quadratures turn at.
         """
-        drift, noise = (np.pad(one, [(0, 0), (0, 0), (0, 2), (0, 2)]) for one in system)
+        drift, noise = np.zeros((2, *system[0].shape[:2], *[system[0].shape[-1] + 2] * 2))
+        drift[..., :-2, :-2], noise[..., :-2, :-2] = system
         kappa, rate, efficiency = TURN * self.kappa, TURN * self.bandwidth, self.detection(knobs)[1]
         drift[..., RESONATOR, RESONATOR] -= kappa / 2 * np.eye(2)
         drift[..., FILTER, FILTER] = rotation(TURN * self._beat(knobs, frame)) - rate * np.eye(2)
         drift[..., FILTER, RESONATOR] = math.sqrt(2 * efficiency * kappa * rate) * np.eye(2)
         # The vacuum that enters the resonator is also reflected into the detector.
         shared = -math.sqrt(efficiency * kappa * rate / 2)
-        noise[..., -4:, -4:] = np.kron([[kappa / 2, shared], [shared, rate]], np.eye(2))
+        noise[..., -4::2, -4::2] = noise[..., -3::2, -3::2] = [[kappa / 2, shared], [shared, rate]]
         lengths = np.reshape(lengths, (-1, 1, 1, 1))
-        return propagate(drift * lengths, noise * lengths, 1.0)
+        flows, noises = discretise(*((one * lengths).reshape(-1, *drift.shape[-2:]) for one in (drift, noise)))
+        return flows.reshape(drift.shape), noises.reshape(drift.shape)
 
     def _rows(self, knobs: Knobs, clock: Clock, frame: float, size: int) -> Array:
         """At phase 0 the mixer picks the signal's quadrature. The filter's lag at the beat belongs to the line."""

@@ -21,12 +21,13 @@ _PROBES = ("probe", "readout_probe")
 class CavityDevice(Device):
     """The state holds S/√(N/2), to first order about the mean spin. Each shot starts with that along +x.
 
-    The mean spin may point anywhere, so a detuned drive or one of the wrong phase gives Rabi oscillations. The probe
-    has no light shift and no reflected carrier, as when two colours probe the two levels.
+    The mean spin may point anywhere, so a detuned drive or one of the wrong phase gives Rabi oscillations. Two colours
+    probe the two levels, so no carrier is reflected, and only their imbalance leaves a light shift.
     """
 
     wiring: ClassVar = {"probe": "AB", "readout_probe": "CD", "drive": "GH", "second_drive": "GH", "lo": None}
     monitor_lines: ClassVar = ("probe", "drive")
+    locked_lines: ClassVar = ("lo", "readout_probe", "drive")
     quadratures: ClassVar = np.array([[0.0, 0, 1], [0, -1, 0]])
 
     kappa: float = constant(1e6, "Linewidth κ/2π of the cavity", "Hz", 0.1, limits=(1, math.inf))
@@ -46,9 +47,13 @@ class CavityDevice(Device):
     drive_phase_offset: float = phase(24.0, "drive")
     probe_phase_offset: float = phase(0.0, "probe")
     readout_probe_phase_offset: float = phase(-71.0, "readout probe")
+    light_shift: float = shifted(50.0, "Rise of the transition's frequency over Γ'/2π", "", 20)
+    calibration_gamma_prime: float = constant(0.2, "Γ'/2π under which transition_frequency holds", "Hz", 0)
+    #: The drive's jitter against the pulse that prepares the spin has this same effect.
+    transverse_noise: float = constant(0.0, "Variance of p beyond ½ at the start of a shot", "", 0, relative=False)
 
     def chain(self, knobs: Knobs, clock: Clock, hops: Array, *, pieces: int | None = None) -> Chain:
-        drive, frame = self._drive(knobs), knobs.frame(*_PROBES, default=self.cavity_frequency)
+        drive, frame = self._drive(knobs), self.carrier(knobs)
         spin_frame = drive.frequency if drive.windows else self.transition_frequency
         rabi = TURN * drive.phasor(self.rabi_scale, self.drive_phase_offset) * drive.envelope(clock.edges, spin_frame)
         coupling = sum(self._coupling(knobs, line) * knobs[line].envelope(clock.edges, frame) for line in _PROBES)
@@ -58,8 +63,14 @@ class CavityDevice(Device):
         drift, noise = self._system(rabi[firsts], np.asarray(coupling)[firsts], spin_frame, lengths)
         drift[:, 3:, 3:] = rotation(TURN * (self.cavity_frequency - frame))
         flows, noises = self._steps(knobs, (drift[:, None], noise[:, None]), frame, np.array(clock.dt))
-        mean, spread = math.sqrt(self.atoms / 2) * np.eye(1, 7), np.diag([0.0, *[0.5] * 6])[None]
+        mean, spread = (
+            math.sqrt(self.atoms / 2) * np.eye(1, 7),
+            np.diag([0.0, 0.5 + self.transverse_noise, *[0.5] * 5])[None],
+        )
         return Chain(flows, noises, kinds, self._rows(knobs, clock, frame, 7), mean, spread)
+
+    def carrier(self, knobs: Knobs) -> float:
+        return knobs.frame(*_PROBES, default=knobs["probe"].frequency or self.cavity_frequency)
 
     def figures(self, knobs: Knobs) -> dict[str, float]:
         drive, coupling = self._drive(knobs), self._coupling(knobs, "probe")
@@ -67,7 +78,7 @@ class CavityDevice(Device):
         return {
             **self._detection_figures(knobs, cmath.phase(coupling), detuning),
             "rabi_frequency_hz": abs(drive.phasor(self.rabi_scale)),
-            "detuning_hz": drive.frequency - self.transition_frequency,
+            "detuning_hz": drive.frequency - float(self._transition(coupling)),
             "drive_phase_deg": (drive.phase - self.drive_phase_offset + 180) % 360 - 180,
             "atoms": self.atoms,
             "gamma_hz": 2 * abs(coupling / TURN) ** 2 * self.kappa / (self.kappa**2 / 4 + detuning**2),
@@ -97,11 +108,20 @@ class CavityDevice(Device):
         filling = 1 + 2j * (self.cavity_frequency - knobs[line].frequency) / self.kappa
         return knobs[line].phasor(at_0_dbm, getattr(self, f"{line}_phase_offset")) / filling
 
+    def _gamma_prime(self, coupling: Array | complex) -> Array:
+        return 16 * np.abs(coupling) ** 2 / (TURN * self.kappa * self.atoms)
+
+    def _transition(self, coupling: Array | complex) -> Array:
+        """Its frequency under a probe of this strength."""
+        return self.transition_frequency + self.light_shift * (
+            self._gamma_prime(coupling) / TURN - self.calibration_gamma_prime
+        )
+
     def _system(self, rabi: Array, coupling: Array, frame: float, lengths: Array) -> tuple[Array, Array]:
         """Drift and diffusion of the spin and the cavity in successive pieces of the shot."""
-        scattering = 16 * np.abs(coupling) ** 2 / (TURN * self.kappa * self.atoms * self.cooperativity)
+        scattering = self._gamma_prime(coupling) / self.cooperativity
         loss = self.leakage * scattering
-        axis = np.column_stack([rabi.real, rabi.imag, np.full(len(rabi), TURN * (self.transition_frequency - frame))])
+        axis = np.column_stack([rabi.real, rabi.imag, TURN * (self._transition(coupling) - frame)])
         decay = np.column_stack([scattering, scattering, loss])
         drift, noise = np.zeros((2, len(rabi), 5, 5))
         drift[:, :3, :3] = np.cross(axis[:, None], np.eye(3)).mT - decay[:, :, None] * np.eye(3)

@@ -1,14 +1,12 @@
 """A sampled linear process whose matrices change along the shot."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from postselect._typing import Array
-from postselect.models.statespace.kalman import KalmanStep, kalman_steps
-from postselect.models.statespace.system import SampledSystem
+from postselect.models.devices import chain_loops
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,37 +24,26 @@ class Chain:
     covariance: Array  #: (mode, n, n)
 
     def combined(self, weights: Array) -> Self:
-        """The process whose samples are the weighted sums of `len(weights)` successive ones, as a last state entry."""
-        size, count = self.rows.shape[1], len(self.kinds) // len(weights)
-        kinds = self.kinds[: count * len(weights)].reshape(count, -1)
-        rows = self.rows[: kinds.size].reshape(count, -1, size) * weights[:, None]
+        """The process whose samples are weighted sums of successive ones, as a last state entry.
+
+        The first weight is for the sample before each sum's own, which the sum before has too.
+        """
+        size, length = self.rows.shape[1], len(weights) - 1
+        kinds = self.kinds[: (count := len(self.kinds) // length) * length].reshape(count, -1)
+        own = self.rows[: kinds.size].reshape(count, -1, size)
+        rows = np.concatenate([own[np.maximum(np.arange(count) - 1, 0), -1:], own], axis=1) * weights[:, None]
         firsts, runs = runs_of(np.hstack([kinds, np.round(rows / (np.abs(rows).max() or 1), 9).reshape(count, -1)]))
-        flow = np.zeros((len(firsts), len(self.mean), size + 1, size + 1))
-        flow[..., :size, :size] = np.eye(size)
-        noise = np.zeros_like(flow)
-        for kind, row in zip(kinds[firsts].T, rows[firsts].swapaxes(0, 1), strict=True):
-            lift = np.concatenate([np.broadcast_to(np.eye(size), (len(row), size, size)), row[:, None]], axis=1)[
-                :, None
-            ]
-            step = np.zeros_like(flow)
-            step[..., :size], step[..., size, size] = lift @ self.flows[kind], 1
-            flow, noise = step @ flow, step @ noise @ step.mT + lift @ self.noises[kind] @ lift.mT
+        flow, noise = chain_loops.combine(*_plain(self.flows, self.noises, kinds[firsts], rows[firsts]))
         last = np.broadcast_to(np.eye(size + 1)[size], (count, size + 1))
         start = np.pad(self.mean, ((0, 0), (0, 1))), np.pad(self.covariance, ((0, 0), (0, 1), (0, 1)))
         return type(self)(flow, noise, runs, last, *start)
 
-    def moments(self) -> tuple[Array, Array]:
-        """The mean (mode, sample) and the covariance (mode, sample, sample) of the samples."""
-        count, (modes, size) = len(self.kinds), self.mean.shape
-        # Column 0 carries the state's mean, and column j + 1 its covariance with sample j.
-        carried, spread = np.zeros((modes, size, count + 1)), self.covariance
-        carried[..., 0] = self.mean
-        seen = np.empty((modes, count, count + 1))
-        for index, (kind, row) in enumerate(zip(self.kinds, self.rows, strict=True)):
-            flow = self.flows[kind]
-            carried, spread = flow @ carried, flow @ spread @ flow.mT + self.noises[kind]
-            carried[..., index + 1] = spread @ row
-            seen[:, index] = row @ carried
+    def moments(self, skipped: int = 0) -> tuple[Array, Array]:
+        """The mean (mode, sample) and the covariance (mode, sample, sample) of all but the first `skipped` samples."""
+        flows, noises, kinds, rows, mean, spread = _plain(
+            self.flows, self.noises, self.kinds, self.rows, self.mean, self.covariance
+        )
+        seen = chain_loops.sample_moments(flows, noises, kinds, rows, mean, spread, skipped)
         return seen[..., 0], seen[..., 1:] + np.tril(seen[..., 1:], -1).mT
 
     def response(self) -> Array:
@@ -67,18 +54,20 @@ class Chain:
             found.append(row @ carried)
         return np.stack(found, axis=1)
 
-    def kalman(self) -> Iterator[KalmanStep]:
-        """The filter's step at each sample."""
-        return kalman_steps(self._intervals(), self.covariance)
+    def conditioned(self) -> tuple[Array, Array]:
+        """How each unit innovation moves the state's mean (sample, mode, n), and its covariance given all samples."""
+        return chain_loops.condition(*_plain(self.flows, self.noises, self.kinds, self.rows, self.covariance))
 
-    def _intervals(self) -> Iterator[SampledSystem]:
-        """A sample is read after its step, so its noise is that step's own."""
-        firsts, runs = runs_of(np.column_stack([self.kinds, self.rows]))
-        flows, noises, rows = self.flows[self.kinds[firsts]], self.noises[self.kinds[firsts]], self.rows[firsts]
-        rows = rows[:, None, None]
-        cross = noises @ rows.mT
-        systems = list(map(SampledSystem, flows, rows @ flows, noises, rows @ cross, cross))
-        return (systems[run] for run in runs)
+    def part(self, steps: slice) -> Self:
+        return replace(self, kinds=self.kinds[steps], rows=self.rows[steps])
+
+    def unobserved(self) -> Self:
+        return replace(self, rows=np.zeros_like(self.rows))
+
+
+def _plain(*arrays: Array) -> list[Array]:
+    """One layout for all, so that each loop is compiled once."""
+    return [np.require(one, requirements=("C", "W")) for one in arrays]
 
 
 def runs_of(table: Array) -> tuple[Array, Array]:

@@ -15,14 +15,21 @@ from postselect.records.geometry import Geometry
 
 #: A mode that nothing resets is taken to saturate at this variance.
 _HOTTEST = 1e6
+#: The coupling in Hz that the pumps' side effects are stated for.
+_UNIT_PUMP = 100e3
 
 
 @dataclass(frozen=True)
 class CircuitDevice(Device):
-    """H = h a†a + Δ r†r + (r†(g a + g' a†) + h.c.), where each difference pump adds to g and each sum pump to g'."""
+    """H = h a†a + Δ r†r + (r†(g a + g' a†) + h.c.), where each difference pump adds to g and each sum pump to g'.
+
+    The pumps also lower h and heat the system, both in proportion to |g|² + |g'|². The Kerr term −K a†²a²/2 acts
+    through the mean field of all shots, which is right while K is far below the other rates.
+    """
 
     wiring: ClassVar = {"difference": "AB", "sum": "AB", "readout_sum": "CD", "readout_difference": "EF", "lo": None}
     monitor_lines: ClassVar = ("difference", "sum")
+    locked_lines: ClassVar = ("lo", "readout_difference", "readout_sum")
     quadratures: ClassVar = np.eye(2)
 
     system_frequency: float = shifted(6.1034e9, "Frequency of the system's resonator", "Hz", 30e3)
@@ -38,13 +45,30 @@ class CircuitDevice(Device):
     sum_phase_offset: float = phase(0.0, "sum pump")
     readout_difference_phase_offset: float = phase(112.0, "readout difference pump")
     readout_sum_phase_offset: float = phase(-58.0, "readout sum pump")
+    stark_shift: float = shifted(150.0, "Fall of the system's frequency under one pump of 100 kHz", "Hz", 50)
+    calibration_g: float = constant(100e3, "g and g' under which system_frequency holds", "Hz", 0)
+    kerr: float = constant(30.0, "Kerr constant K/2π of the system", "Hz", 15, relative=False, limits=(-500, 500))
+    heating: float = constant(200.0, "Quanta a second that one pump of 100 kHz adds", "1/s", 100, relative=False)
 
     def chain(self, knobs: Knobs, clock: Clock, hops: Array, *, pieces: int | None = None) -> Chain:
         couplings = self._couplings(knobs, clock.edges)
         firsts, kinds = runs_of(couplings)
-        flows, noises = self._intervals(knobs, couplings[firsts], hops, np.array(clock.dt))
-        rows = self._rows(knobs, clock, sum(self._frames(knobs)) / 2, 6)
-        return Chain(flows, noises, kinds, rows, np.zeros((len(hops), 6)), self._start(knobs, clock.edges[0], hops))
+        start, energy = self._start(knobs, clock.edges[0], hops), None
+        if self.kerr:
+            cuts = min((pieces or 64) // 3, max(1, 256 // len(firsts)))
+            piece = (np.arange(clock.samples) - firsts[kinds]) * cuts // np.bincount(kinds)[kinds]
+            firsts, kinds = runs_of(np.column_stack([kinds, piece]))
+            energy = self._mean_field(knobs, couplings[firsts], hops, clock.dt * np.bincount(kinds), start)
+        flows, noises = self._intervals(knobs, couplings[firsts], hops, np.array(clock.dt), energy)
+        rows = self._rows(knobs, clock, self.carrier(knobs), 6)
+        return Chain(flows, noises, kinds, rows, np.zeros((len(hops), 6)), start)
+
+    def carrier(self, knobs: Knobs) -> float:
+        return sum(self._frames(knobs)) / 2
+
+    def first_occupation(self, knobs: Knobs, hops: Array) -> float:
+        """The quanta in the system as a shot starts, with those that the shot before has left."""
+        return float(self._start(knobs, 0.0, hops)[:, 0, 0].mean() - 0.5)
 
     def figures(self, knobs: Knobs) -> dict[str, float]:
         difference, total = self._frames(knobs)
@@ -52,7 +76,7 @@ class CircuitDevice(Device):
         detuning = self.readout_frequency - (total + difference) / 2
         return {
             **self._detection_figures(knobs, cmath.phase(swap * squeeze) / 2, detuning),
-            "h0_hz": self.system_frequency - (total - difference) / 2,
+            "h0_hz": float(self._frequency(abs(swap) ** 2 + abs(squeeze) ** 2)) - (total - difference) / 2,
             "pump_balance": abs(squeeze) / abs(swap),
             "gamma_hz": (abs(swap) + abs(squeeze)) ** 2 * self.kappa / 2 / (self.kappa**2 / 4 + detuning**2),
         }
@@ -94,19 +118,39 @@ class CircuitDevice(Device):
             ]
         )
 
-    def _intervals(self, knobs: Knobs, couplings: Array, hops: Array, lengths: Array) -> tuple[Array, Array]:
+    def _frequency(self, pumping: Array | float) -> Array | float:
+        """That of the system, where |g|² + |g'|² is `pumping` in Hz²."""
+        return self.system_frequency - self.stark_shift * (pumping - 2 * self.calibration_g**2) / _UNIT_PUMP**2
+
+    def _mean_field(self, knobs: Knobs, couplings: Array, hops: Array, lengths: Array, start: Array) -> Array:
+        """The mean curvature of the Kerr energy in (x, p), for successive intervals."""
+        spreads = [start]
+        with np.errstate(all="ignore"):
+            for flow, noise in zip(*self._intervals(knobs, couplings, hops, lengths), strict=True):
+                spreads.append(flow @ spreads[-1] @ flow.mT + noise)
+        ends = np.clip(np.nan_to_num(np.array(spreads)[..., :2, :2].mean(1)), -_HOTTEST, _HOTTEST)
+        middle = (ends[1:] + ends[:-1]) / 2
+        total = np.trace(middle, axis1=1, axis2=2)[:, None, None]
+        return -TURN * self.kerr * (middle + (total / 2 - 1) * np.eye(2))
+
+    def _intervals(
+        self, knobs: Knobs, couplings: Array, hops: Array, lengths: Array, own_energy: Array | None = None
+    ) -> tuple[Array, Array]:
         difference, total = self._frames(knobs)
         frame, damping = (total + difference) / 2, TURN * self.damping
         drift = np.zeros((len(couplings), len(hops), 4, 4))
-        frequencies = self.system_frequency - (total - difference) / 2 - self.hopping * hops
+        pumping = np.sum(np.abs(couplings / TURN) ** 2, axis=1, keepdims=True)
+        frequencies = self._frequency(pumping) - (total - difference) / 2 - self.hopping * hops
         drift[..., :2, :2] = rotation(TURN * frequencies) - damping / 2 * np.eye(2)
+        if own_energy is not None:
+            drift[..., :2, :2] += rotation(1.0) @ own_energy[:, None]
         drift[..., 2:, 2:] = rotation(TURN * (self.readout_frequency - frame))
         # The coupling is (r_x, r_p)·energy·(x, p).
         plus, minus = couplings[:, 0] + couplings[:, 1], couplings[:, 0] - couplings[:, 1]
         energy = np.array([[plus.real, -minus.imag], [plus.imag, minus.real]]).transpose(2, 0, 1)[:, None]
         drift[..., 2:, :2], drift[..., :2, 2:] = rotation(1.0) @ energy, rotation(1.0) @ energy.mT
         noise = np.zeros_like(drift)
-        noise[..., :2, :2] = damping / 2 * np.eye(2)
+        noise[..., :2, :2] = np.multiply.outer(damping / 2 + self.heating * pumping / _UNIT_PUMP**2, np.eye(2))
         return self._steps(knobs, (drift, noise), frame, lengths)
 
     def _start(self, knobs: Knobs, time: float, hops: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,7 +32,11 @@ class Tone:
         for window in self.windows:
             inside = np.clip(edges, *window)
             share = np.round(np.diff(inside) / np.diff(edges), 7)
-            total += share * np.sinc(beat * np.diff(inside)) * np.exp(-1j * np.pi * beat * (inside[1:] + inside[:-1]))
+            if beat:
+                share = (
+                    share * np.sinc(beat * np.diff(inside)) * np.exp(-1j * np.pi * beat * (inside[1:] + inside[:-1]))
+                )
+            total += share
         return total
 
 
@@ -45,6 +49,11 @@ class Knobs:
 
     def __getitem__(self, line: str) -> Tone:
         return self.tones.get(line, Tone())
+
+    def turned(self, degrees: Mapping[str, float]) -> "Knobs":
+        """With these angles added to the phases of some lines."""
+        tones = {line: replace(one, phase=one.phase + degrees.get(line, 0.0)) for line, one in self.tones.items()}
+        return Knobs(tones, self.period)
 
     def frame(self, *lines: str, default: float) -> float:
         """The frequency of the first of these lines that is ever on."""

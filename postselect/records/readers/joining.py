@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from postselect.errors import InputError
-from postselect.records import readout, schema
+from postselect.records import readout, schema, station_report
 from postselect.records.context import input_count
 from postselect.records.outcomes import outcome_geometry
 from postselect.records.stacked import stacked
@@ -43,6 +43,7 @@ def join(runs: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     joined.attrs = (
         shared
         | {"complete": 1, **readout.for_joined(runs)}
+        | station_report.as_attribute([station_report.of(run) for run in runs])
         | {key: first.attrs[key] for key in ["design"] if key in first.attrs}
     )
     schema.add_warnings(joined, (note for run in runs for note in schema.run_warnings(run)))

@@ -12,13 +12,17 @@ from postselect.simulators.twins.sources import inverted
 _CODES = {-104: 118, -109: 116, -113: 111, -221: 13, -222: 10, -224: 10, -240: 11, -350: 254}
 #: Commands whose first argument picks an output.
 _INDEXED = ("LAMP", "LOFF", "LPOL", "PRES", "PHAS")
-_TRIGGERED, _RATE_TOO_HIGH, _DELAY_ENDED, _BURST_ENDED = 1, 2, 4, 8
-_SINGLE_SHOT = 5
+_TRIGGERED, _RATE_TOO_HIGH, _DELAY_ENDED, _BURST_ENDED, _INHIBITED = 1, 2, 4, 8, 16
+#: The sources of triggers under which *TRG arms for one from outside, and that under which it fires.
+_ARMED_FOR_ONE, _SINGLE_SHOT = (3, 4), 5
 _LOGIC_HIGH = 2.0
 
 
 class DG645Twin(Endpoint):
-    """A burst takes no time: `fire` is called with the number of triggers and their period."""
+    """A burst takes no time: `fire` is called with the number of cycles, their period, and whether the lab began it.
+
+    Its input for inhibits is taken to be high.
+    """
 
     identity = "Stanford Research Systems,DG645,s/ntwin,ver1.00.00E"
     terminator = b"\r\n"
@@ -27,12 +31,15 @@ class DG645Twin(Endpoint):
         "*TRG": "_trigger",
         "LERR?": "_last_error",
         "INSR?": "_status",
+        "TIMB?": "_time_base",
         "DLAY": "_set_delay",
         "DLAY?": "_delay",
         "LINK": "_set_link",
         "LINK?": "_link",
     }
+    left: ClassVar = {"ADVT": 1, "PRES1": 2, "INHB": 1, "LAMP3": 1.0, "LPOL2": 0}
     knobs: ClassVar = {
+        "INHB": number(0, 0, 5),
         "TSRC": number(0, 0, 6),
         "TRAT": number(1e3, 1e-4, 1e7),
         "TLVL": number(1.0, -3.5, 3.5),
@@ -50,15 +57,18 @@ class DG645Twin(Endpoint):
         "PHAS#": number(0, 0, 2**16 - 1),
     }
 
-    def __init__(self, fire: Callable[[int, float], None]) -> None:
+    def __init__(self, fire: Callable[[int, float, bool], None]) -> None:
         super().__init__()
+        #: Whether the lab's sequence sends triggers.
+        self.lab_running, self._triggers = True, 0
         self._fire, self._register = fire, 0
         self._edges = dict.fromkeys(range(2, 10), (0, 0.0))
 
     def gate(self, output: str) -> Windows:
         """When an output such as "AB" is high enough to open a source."""
         index = "ACEG".index(output[0]) + 1
-        if self[f"LAMP{index + 1}"] + self[f"LOFF{index + 1}"] < _LOGIC_HIGH:
+        skipped = self["INHB"] > index or (self["ADVT"] and self[f"PRES{index + 1}"] > 1)
+        if skipped or self[f"LAMP{index + 1}"] + self[f"LOFF{index + 1}"] < _LOGIC_HIGH:
             return ()
         start, stop = sorted(self._time(edge) for edge in (2 * index, 2 * index + 1))
         windows = ((start, stop),) if start < stop else ()
@@ -89,15 +99,23 @@ class DG645Twin(Endpoint):
         raise CommandError(-221)
 
     def _trigger(self, _: str) -> Reply:
-        if self["TSRC"] != _SINGLE_SHOT:
+        outside = self["TSRC"] in _ARMED_FOR_ONE and self.lab_running
+        if self["TSRC"] != _SINGLE_SHOT and not outside:
+            return None
+        self._triggers += 1
+        if self["INHB"] == 1 or (self["ADVT"] and self._triggers % self["PRES1"]):
+            self._register |= _INHIBITED * (self["INHB"] == 1)
             return None
         count = self["BURC"] if self["BURM"] else 1
-        self._register |= _TRIGGERED | _DELAY_ENDED | _BURST_ENDED * self["BURM"]
+        self._register |= _TRIGGERED | _DELAY_ENDED | _BURST_ENDED * self["BURM"] | _INHIBITED * bool(self["INHB"])
         if count > 1 and max(map(self._time, self._edges)) >= self.period:
             self._register |= _RATE_TOO_HIGH
             count = (count + 1) // 2
-        self._fire(1 if self["BURT"] else count, self.period)
+        self._fire(1 if self["BURT"] else count, self.period, outside)
         return None
+
+    def _time_base(self, _: str) -> Reply:
+        return "3" if self.locked else "0"
 
     def _last_error(self, _: str) -> Reply:
         return str(_CODES[self.errors.popleft()] if self.errors else 0)

@@ -12,6 +12,7 @@ from postselect.simulators.engine import Engine, Request
 
 #: Where the amplifiers saturate. It keeps an unstable setting from overflowing.
 _RAIL = 1e3
+_PIECES = 64
 
 
 class VoltageEngine(Engine):
@@ -30,14 +31,13 @@ class VoltageEngine(Engine):
         )
         hops, self._group, shapes = normal_modes(geometry)
         with np.errstate(all="ignore"):
-            chain = device.chain(knobs, clock, hops)
-            kicks = np.array([(step.gain * np.sqrt(step.innovation))[..., 0] for step in chain.kalman()])
-            arrays = (chain.flows, kicks, chain.rows, chain.mean, mixing @ shapes, offsets[:, None])
+            chain = device.chain(knobs, clock, hops, pieces=_PIECES)
+            arrays = (chain.flows, chain.conditioned()[0], chain.rows, chain.mean, mixing @ shapes, offsets[:, None])
             self._flows, self._kicks, self._rows, self._mean, self._mixing, self._offsets = (
                 np.ascontiguousarray(one, np.float32) for one in arrays
             )
         self._kinds = chain.kinds
-        self.block_size = int(np.clip(2**21 // (sites * clock.samples) // 16 * 16, 16, 128))
+        self.block_size = int(np.clip(2**19 // (sites * clock.samples) // 16 * 16, 16, 64))
         self._declare(sites)
 
     def run_block(self, rng: np.random.Generator, angles: Array, out: dict[str, Array], wanted: slice) -> None:

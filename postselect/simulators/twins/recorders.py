@@ -67,8 +67,16 @@ class ATS9360Twin(RecorderTwin):
 
     identity = "postselect,ATS9360,twin,1"
     channels = 2
-    actions: ClassVar = {"PREPare": "_prepare", "ARM": "_arm", "COUNt?": "_count", "DATA?": "_data"}
+    actions: ClassVar = {"PREPare": "_prepare", "ARM": "_arm", "COUNt?": "_count", "DATA?": "_data", "LOCK?": "_lock"}
+    knobs: ClassVar = {"REFerence": switch()}
     _plan = (1e6, 256, 1, 1)
+
+    @property
+    def locked(self) -> bool:
+        return self.referenced and bool(self["REF"])
+
+    def _lock(self, _: str) -> Reply:
+        return f"{self.locked:d}"
 
     @property
     def clock(self) -> Clock:
@@ -127,7 +135,10 @@ class InfiniiumTwin(RecorderTwin):
         "WAVeform:SEGMented:TTAG?": "_tag",
         "WAVeform:SEGMented:XLISt?": "_all_tags",
     }
+    left: ClassVar = {"TRIG:MODE": "GLIT", "TIM:REF": "LEFT", "ACQ:AVER": 1, "ACQ:INT": 1}
     knobs: ClassVar = {
+        "TIMebase:REFerence": choice("CENTer", "LEFT", "RIGHt"),
+        "TIMebase:REFClock": switch(),
         "SYSTem:HEADer": switch(),
         "CHANnel#:INPut": choice("DC", "DC50", "AC", "LFR1", "LFR2"),
         "CHANnel#:DISPlay": switch(1),
@@ -138,7 +149,7 @@ class InfiniiumTwin(RecorderTwin):
         "TIMebase:RANGe": number(1e-6, 5e-12, 200),
         "TIMebase:POSition": number(0.0, -200, 200),
         "TIMebase:ROLL:ENABLE": switch(),
-        "TRIGger:MODE": choice("EDGE"),
+        "TRIGger:MODE": choice("EDGE", "GLITch", "PATTern", "RUNT"),
         "TRIGger:SWEep": choice("AUTO", "TRIGgered", "SINGle"),
         "TRIGger:EDGE:SOURce": choice(*_SOURCES[:4], "AUX", "LINE"),
         "TRIGger:EDGE:SLOPe": choice("POSitive", "NEGative", "EITHer"),
@@ -162,14 +173,19 @@ class InfiniiumTwin(RecorderTwin):
     @property
     def clock(self) -> Clock:
         dt, points = 1 / self["ACQ:SRAT"], self["ACQ:POIN"]
-        return Clock(dt, points, round(self["TIM:POS"] / dt - points / 2) * dt)
+        before = {"LEFT": 0, "CENT": points / 2, "RIGH": points}[self["TIM:REF"]]
+        return Clock(dt, points, round(self["TIM:POS"] / dt - before) * dt)
+
+    @property
+    def locked(self) -> bool:
+        return self.referenced and bool(self["TIM:REFC"])
 
     @property
     def wanted(self) -> int:
         return self["ACQ:SEGM:COUN"] if self["ACQ:MODE"].startswith("SEG") else 1
 
     def store(self, volts: Array, times: Array) -> None:
-        if self["TRIG:EDGE:SOUR"] == "AUX" or self["TRIG:SWE"] == "AUTO":
+        if (self["TRIG:MODE"], self["TRIG:EDGE:SOUR"]) == ("EDGE", "AUX") or self["TRIG:SWE"] == "AUTO":
             super().store(volts, times)
 
     def _finish(self) -> None:
@@ -187,6 +203,7 @@ class InfiniiumTwin(RecorderTwin):
     def _format(self, key: str, value: Any) -> str:
         if re.fullmatch(r"FUNC\d+", key):
             return f":{key}:ADD CHAN1,CHAN2" if self["SYST:HEAD"] else "ADD CHAN1,CHAN2"
+        value = int(self.locked) if key == "TIM:REFC" else value
         return f":{key} " * self["SYST:HEAD"] + super()._format(key, value)
 
     def _error(self, argument: str) -> Reply:

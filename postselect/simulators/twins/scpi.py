@@ -91,12 +91,23 @@ class Endpoint:
     knobs: ClassVar[Mapping[str, Knob]] = {}
     #: Headers that do something, each with the name of a method that takes the argument.
     actions: ClassVar[Mapping[str, str]] = {}
+    #: The settings that the last user has left, where they differ from those after a reset.
+    left: ClassVar[Mapping[str, Any]] = {}
     terminator: ClassVar[bytes] = b"\n"
     queue_length: ClassVar[int] = 30
 
     def __init__(self) -> None:
         self.errors: deque[int] = deque()
-        self._values: dict[str, Any] = {}
+        self._values: dict[str, Any] = dict(self.left)
+        #: Whether the common reference reaches it.
+        self.referenced = True
+        #: The starts of the keys that it does not know, for lack of an option.
+        self.absent: tuple[str, ...] = ()
+
+    @property
+    def locked(self) -> bool:
+        """Whether it follows the common reference."""
+        return self.referenced
 
     def __getitem__(self, key: str) -> Any:
         return self._values[key] if key in self._values else self.knobs[self._find(key)[0]].default
@@ -129,6 +140,8 @@ class Endpoint:
 
     def _run(self, header: str, argument: str) -> Reply:
         pattern, key = self._find(header)
+        if key.startswith(self.absent):
+            raise CommandError(-113)
         if pattern not in self.knobs:
             reply: Reply = getattr(self, {**_COMMON, **self.actions}[pattern])(argument)
             return reply

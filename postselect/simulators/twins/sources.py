@@ -2,15 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from postselect.models.devices.knobs import ALWAYS, Tone, Windows
 from postselect.simulators.twins.scpi import Endpoint, Reply, choice, number, switch
 
 
 class SourceTwin(Endpoint, ABC):
+    #: How often its synthesiser has had to settle anew.
+    retunes = 0
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        self.retunes += key == "FREQ" or (key.startswith("ROSC") and value != self[key])
+        super().__setitem__(key, value)
+
     def tone(self, gate: Windows) -> Tone:
-        """What leaves the output, given when the pulse input is high."""
+        """What it is set to emit, given when the pulse input is high."""
         return Tone(self["FREQ"], self["POW"], self._degrees(), self._windows(gate) if self["OUTP"] else ())
 
     @abstractmethod
@@ -33,6 +40,8 @@ def inverted(windows: Windows) -> Windows:
 
 class SGS100ATwin(SourceTwin):
     identity = "Rohde&Schwarz,SGS100A,1416.0505k02/twin,3.1.19.7"
+    actions: ClassVar = {"*OPT?": "_options", "SYSTem:SERRor?": "_lasting_errors"}
+    left: ClassVar = {"IQ:STAT": 1, "LOSC:SOUR": "EXT", "ROSC:EXT:FREQ": "100MHZ", "PULM:POL": "INV"}
     knobs: ClassVar = {
         "[SOURce]:FREQuency:[CW]": number(1e9, 1e6, 12.75e9),
         "[SOURce]:POWer:[LEVel]:[IMMediate]:[AMPLitude]": number(-30.0, -120, 25),
@@ -66,10 +75,25 @@ class SGS100ATwin(SourceTwin):
         "[SOURce]:PULM:TRIGger:EXTernal:SLOPe": choice("POSitive", "NEGative"),
     }
 
+    @property
+    def locked(self) -> bool:
+        return self.referenced and (self["ROSC:SOUR"], self["ROSC:EXT:FREQ"]) == ("EXT", "10MHZ")
+
+    def _options(self, _: str) -> Reply:
+        vector = "" if "IQ" in self.absent else "V"
+        return f"SGS-B106{vector},SGS-B112{vector}" + ",SGS-K22" * ("PULM" not in self.absent)
+
+    def _lasting_errors(self, _: str) -> Reply:
+        lost = self["ROSC:SOUR"] == "EXT" and not self.locked
+        return '50,"Extern reference out of range or disconnected"' if lost else '0,"No error"'
+
     def _degrees(self) -> float:
         return self["PHAS"]
 
     def _windows(self, gate: Windows) -> Windows:
+        # Nothing is wired to the inputs for I, Q or an outside oscillator.
+        if self["LOSC:SOUR"] == "EXT" or ("IQ" not in self.absent and (self["IQ:STAT"] or self["OPM"] != "NORM")):
+            return ()
         if not self["PULM:STAT"]:
             return ALWAYS
         if (self["PULM:SOUR"], self["CONN:TRIG:OMOD"]) != ("EXT", "PEMS"):
@@ -79,10 +103,13 @@ class SGS100ATwin(SourceTwin):
 
 class N5183BTwin(SourceTwin):
     identity = "Agilent Technologies, N5183B, twin, B.01.96"
-    actions: ClassVar = {"*OPT?": "_options"}
+    actions: ClassVar = {"*OPT?": "_options", "[SOURce]:ROSCillator:SOURce?": "_reference"}
+    left: ClassVar = {"ROSC:SOUR:AUTO": 0, "OUTP:MOD": 0, "FREQ:MODE": "LIST"}
     knobs: ClassVar = {
         "[SOURce]:FREQuency:[CW]": number(20e9, 9e3, 20e9),
         "[SOURce]:POWer:[LEVel]:[IMMediate]:[AMPLitude]": number(-20.0, -20, 19),
+        "[SOURce]:FREQuency:MODE": choice("CW", "FIXed", "LIST"),
+        "[SOURce]:POWer:MODE": choice("FIXed", "LIST"),
         "[SOURce]:POWer:ALC:[STATe]": switch(1),
         "[SOURce]:PHASe:[ADJust]": number(0.0, -3.1416, 3.1416),
         "[SOURce]:ROSCillator:SOURce:AUTO": switch(1),
@@ -92,13 +119,22 @@ class N5183BTwin(SourceTwin):
         "[SOURce]:PULM:SOURce": choice("INTernal", "EXTernal"),
     }
 
+    @property
+    def locked(self) -> bool:
+        return self.referenced and bool(self["ROSC:SOUR:AUTO"])
+
     def _options(self, _: str) -> Reply:
-        return "520,UNW"
+        return "520" + ",UNW" * ("PULM" not in self.absent)
+
+    def _reference(self, _: str) -> Reply:
+        return "EXT" if self.locked else "INT"
 
     def _degrees(self) -> float:
         return math.degrees(self["PHAS"])
 
     def _windows(self, gate: Windows) -> Windows:
+        if "LIST" in (self["FREQ:MODE"], self["POW:MODE"]):  # A sweep is next to never on resonance.
+            return ()
         if not (self["PULM:STAT"] and self["OUTP:MOD"]):
             return ALWAYS
         return gate if self["PULM:SOUR"] == "EXT" else ()

@@ -1,7 +1,6 @@
 """The twin as a member of a station."""
 
 import math
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,16 +10,15 @@ import numpy as np
 from qcodes import validators
 
 from postselect._checks import whole_number
-from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.instruments.assembly import Assembly
 from postselect.instruments.connection import Simulator, Transport
-from postselect.instruments.homodyne import HomodyneDigitizer
+from postselect.instruments.homodyne import HomodyneDigitizer, checked_sites
 from postselect.models.devices.base import Device, normal_modes
 from postselect.models.devices.cavity import CavityDevice
 from postselect.models.devices.circuit import CircuitDevice
 from postselect.models.devices.knobs import Clock
-from postselect.records.geometry import Geometry, parse_shape
+from postselect.records.geometry import Geometry
 from postselect.records.quadratures import angle_cycle
 from postselect.simulators.shots import choose_seed
 from postselect.simulators.twins.apparatus import Apparatus, Hidden
@@ -40,23 +38,36 @@ class Twin(Assembly, Simulator):
         device: "circuit" or "cavity".
         sites: For a circuit, the number of sites or a shape such as "4x4".
         periodic: Whether they form a ring or a torus.
+        master: The line whose instrument makes the common reference, if a clock of its own does not.
     """
 
     def __init__(
-        self, name: str, device: str, *, sites: int | str | Sequence[int] = 1, periodic: bool = False, **kwargs: Any
+        self,
+        name: str,
+        device: str,
+        *,
+        sites: int | str | Sequence[int] = 1,
+        periodic: bool = False,
+        master: str | None = None,
+        **kwargs: Any,
     ) -> None:
-        shape = parse_shape("sites", sites)
+        shape = checked_sites(sites)
         if device not in _DEVICES or (device == "cavity" and math.prod(shape) > 1):
             raise InputError(f"device must be circuit, or cavity with one site; got {device!r} with {sites} site(s).")
         super().__init__(name, **kwargs)
         self._stated = Hidden(_DEVICES[device](), crosstalk=0.03, channel_scatter=0.08, variation=0)
         geometry = Geometry(shape, bool(periodic) and math.prod(shape) > 1)
-        self.apparatus = Apparatus(self._stated, geometry, choose_seed(None))
+        self.apparatus = Apparatus(self._stated, geometry, choose_seed(None), master)
         counts = validators.Ints(0, 2**63 - 1)
         for key, label in (("seed", "Seed of the shots"), ("next_shot", "Number of the next shot")):
             get, put = partial(getattr, self.apparatus, key), partial(self._set_count, key)
             self.add_parameter(key, label=label, unit="", vals=counts, get_cmd=get, set_cmd=put)
         self._add_hidden("variation", "Seed of the device; 0 for the stated one", "", counts)
+        self._add_hidden("phase_slip", "Whether a retuned source loses its phase", "", validators.Enum(0, 1))
+        self._add_hidden("phase_drift", "Drift of each source's phase", "deg/√s", validators.Numbers(0, 90))
+        self._add_hidden("phase_jitter", "Jitter of each source's phase", "deg", validators.Numbers(0, 90))
+        self._add_hidden("lab_period", "Time between the lab's triggers", "s", validators.Numbers(1e-3, 3600))
+        self._add_hidden("beat_reference", "Amplitude of the beat's reference", "V", validators.Numbers(0, 10))
         lattice = {
             "crosstalk": "Share of a channel in its neighbours",
             "channel_scatter": "Scatter of the channels' gains",
@@ -83,20 +94,25 @@ class Twin(Assembly, Simulator):
         self.apparatus.hidden = replace(stated, device=drawn)
 
     def _set_count(self, key: str, value: int) -> None:
-        self.apparatus.next_shot = 0
+        if key == "seed":
+            self.apparatus.restart()
         setattr(self.apparatus, key, int(value))
 
     def connect(self, line: str, model: str) -> Transport:
         self.apparatus.attach(line, model)
         return InProcess(self.apparatus, line)
 
+    def settle(self) -> None:
+        self.apparatus.settle()
+
     def inject(self, line: str, fault: str, *, after: int = 0) -> None:
         """Make an instrument fail, to rehearse what happens then.
 
         Args:
             line: The end of the instrument's address, such as "sum" or "recorder1".
-            fault: "timeout", "drop" or "error", which strike once; "refuse", which lasts; or for a recorder
-                "short_block", "cut_block", "missed_trigger" or "stray_trigger".
+            fault: "timeout", "drop" or "error", which strike once; "refuse" or "unlock", which last; for a recorder
+                "short_block", "cut_block", "missed_trigger" or "stray_trigger"; for a source "slip"; or for the timer
+                "no_trigger", which stops the lab's sequence.
             after: The burst, counted from now, that the fault comes with.
         """
         self.apparatus.inject(line, fault, whole_number("after", after, least=0))
@@ -106,18 +122,19 @@ class Twin(Assembly, Simulator):
 
         Beside the figures that `calibrate` reports, `covariance` is that of the sites' quadrature `measure` at the end
         of the record, given the record as this digitizer samples it. x is the quadrature that the record measures.
+        The phases are those of this moment, without their jitter.
         """
         with digitizer.live():
             device, knobs = self.apparatus.hidden.device, self.apparatus.knobs()
-        hops, group, shapes = normal_modes(self.apparatus.geometry)
-        dt, weights = 1 / digitizer.sample_rate(), digitizer.weights
-        clock = Clock(dt, len(weights) * digitizer.samples(digitizer.timing.duration()), dt + digitizer.delay())
-        spread = deque(device.chain(knobs, clock, hops).combined(weights).kalman(), 1)[0].covariance
-        angle = angle_cycle(measure)[0] + device.monitored_angle(knobs)
-        row: Array = np.array([math.cos(angle), math.sin(angle)]) @ device.quadratures
-        covariance = shapes * (spread[:, : len(row), : len(row)] @ row @ row)[group] @ shapes.T
+        geometry, dt, weights = self.apparatus.geometry, 1 / digitizer.sample_rate(), digitizer.kernel.real
+        clock = Clock(
+            dt, digitizer.decimation() * digitizer.samples(digitizer.timing.duration()), dt + digitizer.delay()
+        )
+        chain = device.chain(knobs, clock, normal_modes(geometry)[0]).combined(weights)
+        covariance = device.site_covariance(chain, knobs, geometry, angle_cycle(measure)[0])
         found = device.figures(knobs)
         found["shot_noise"] *= np.linalg.norm(self.apparatus.hidden.channels(self.apparatus.geometry)[0], axis=1).mean()
+        found |= {"occupation": device.occupation} if isinstance(device, CircuitDevice) else {}
         return found | {
             "covariance": covariance,
             "conditional_variance": float(covariance.diagonal().mean()),

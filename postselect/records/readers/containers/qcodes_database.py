@@ -14,6 +14,7 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records.files import sqlite_uri
 from postselect.records.readers import lists
 from postselect.records.readers.containers import labelled
 from postselect.records.readers.contents import Contents, Signal
@@ -30,7 +31,7 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
     """Each measured parameter is an array called RUN/NAME, where RUN is the run's number."""
     # Without a log beside it nobody is writing, and then SQLite need not create one.
     mode = "mode=ro" if path.with_name(f"{path.name}-wal").exists() else "mode=ro&immutable=1"
-    database = stack.enter_context(closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)))
+    database = stack.enter_context(closing(sqlite3.connect(f"{sqlite_uri(path.resolve())}?{mode}", uri=True)))
     if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'runs'").fetchall():
         raise InputError("This SQLite file is no QCoDeS database.")
     runs = database.execute("SELECT run_id, result_table_name, run_description, is_completed FROM runs").fetchall()
