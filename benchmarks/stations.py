@@ -94,8 +94,11 @@ def judged(name: str, seed: int) -> tuple[str, float, list[str]]:
 def wrong(count: int = 200) -> None:
     """The false alarms of right stations are counted by `recovery`."""
     names = [("circuit-qed", "cavity-qed")[seed % 2] if seed % 10 else "circuit-lattice" for seed in range(count)]
+    found = []
     with ProcessPoolExecutor() as pool:
-        found = list(pool.map(judged, names, range(1000, 1000 + count)))
+        for row in pool.map(judged, names, range(1000, 1000 + count)):
+            found.append(row)
+            print(f"{row[0]}: {row[1]:.1f} errors", *row[2], file=sys.stderr, flush=True)
     misses = np.array([miss for _, miss, checks in found if not checks])
     print(
         f"{count - len(misses)} of {count} wrong stations fail a check:",
