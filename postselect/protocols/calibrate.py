@@ -92,4 +92,4 @@ def _calibrated(
         lab.turn_to(last.device)
     moments = Moment(as_found, first.refitted(fit.device)), Moment(lab.knobs(), last)
     said = lab_checks.assumptions(lab), lab.digitizer.recorders[0].against_clipping
-    return Calibration(fit, campaign.trials, *moments, feed.noises[0], settings | lab.phase_offsets(), clipped, *said)
+    return Calibration(fit, campaign.trials, *moments, feed.own_noise, settings | lab.phase_offsets(), clipped, *said)

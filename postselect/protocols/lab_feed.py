@@ -116,6 +116,13 @@ class LabFeed(Feed):
         parts = zip(self._earlier, own, self._counts.tolist(), strict=True)
         return [readout.mixture([*earlier, (one, count)]) if earlier else one for earlier, one, count in parts]
 
+    @property
+    def own_noise(self) -> readout.ReadoutNoise:
+        """That of the first angle's readout itself, without what a wrong angle may add."""
+        assert self._watch is not None
+        none = np.zeros(len((first := self._watch.readouts[0]).leak_slopes))
+        return first.noise_given(none, np.diag(none), self._lab.geometry)
+
     def round_up(self, shots: int) -> int:
         turn = self.batch * len(self._angles) if len(self._angles) > 1 else 1
         return -(-shots // turn) * turn

@@ -122,7 +122,7 @@ def test_calibrate_finds_a_random_device_and_writes_a_station_that_works(name, v
     for key, one in found.found.items():
         assert abs(one.value - hidden[key]) < 4 * one.error, key
     assert found.found["efficiency"].error < 0.025 * hidden["efficiency"]
-    assert found.warnings == []
+    assert (found.warnings, found.readout_noise.error < 0.012) == ([], True)
     found.report(tmp_path / "page.html")
     result, truth = measured(tmp_path / "new.yaml", measure="all", shots=9000)
     assert result.warnings == []
