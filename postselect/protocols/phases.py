@@ -65,7 +65,8 @@ class Lock:
         start = replace(device, **{name: getattr(self.device, name) for name in device.phases()})
         start = _found(_with_spin(start, self.swings), self.swings, self.shots)
         means = {"detector_offset": 0.1} if self.swings else {}
-        return fit_device(start, [*self.swings, *self.shots], dict.fromkeys(device.phases(), 30.0) | means)
+        # On a device that is far from its file the spin also swings in the whole shots, which then clip.
+        return fit_device(start, self.swings or self.shots, dict.fromkeys(device.phases(), 30.0) | means)
 
 
 def lock(lab: Lab, device: Device, shots: int) -> Lock:
