@@ -74,7 +74,7 @@ def _calibrated(
     as_found, untuned = lab.knobs(), {key: value for key, value in plain.items() if not key.endswith("detuning")}
     with lab.changed(untuned):  # The phases as found are lost with the first retune.
         lab.measure_channels(shots)
-        first = phases.lock(lab, lab.stated_device(), shots // 2)
+        first = phases.lock(lab, lab.stated_device(), shots // 2, swing_shots=shots // 5)
     with lab.changed(plain):
         lab.clipped, campaign = 0, Campaign(lab, shots, tick)
         fit = run(campaign)
@@ -88,7 +88,7 @@ def _calibrated(
         feed = LabFeed(lab, 0.0, shots)
         feed.fit_references()
     with lab.changed(untuned):
-        last = phases.lock(lab, fit.device, shots // 4).refitted(fit.device)
+        last = phases.lock(lab, fit.device, shots // 4, swing_shots=shots // 5).refitted(fit.device)
         lab.turn_to(last.device)
     moments = Moment(as_found, first.refitted(fit.device)), Moment(lab.knobs(), last)
     said = lab_checks.assumptions(lab), lab.digitizer.recorders[0].against_clipping

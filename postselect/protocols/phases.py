@@ -69,12 +69,11 @@ class Lock:
         return fit_device(start, self.swings or self.shots, dict.fromkeys(device.phases(), 30.0) | means)
 
 
-def lock(lab: Lab, device: Device, shots: int) -> Lock:
-    """Inside `digitizer.live`. `shots` are taken at each angle. No source is retuned."""
+def lock(lab: Lab, device: Device, shots: int, swing_shots: int = _FEW) -> Lock:
+    """Inside `digitizer.live`. `shots` are taken at each angle, and `swing_shots` in each swing. Nothing is retuned."""
     device = _with_noise(lab, replace(device, **lab.phase_offsets(as_constants=True)))
-    swings = (
-        _swings(lab) if lab.signal == "probe" and lab["drive.rabi_frequency"] and lab["drive.gate"] != "off" else []
-    )
+    driven = lab.signal == "probe" and lab["drive.rabi_frequency"] and lab["drive.gate"] != "off"
+    swings = _swings(lab, swing_shots) if driven else []
     priors = {name: width for name, width in _OTHERS.items() if hasattr(device, name)}
     priors |= dict.fromkeys(device.phases(), 30.0)
     if swings:
@@ -115,14 +114,14 @@ def weak_probes(lab: Lab) -> dict[str, float]:
     return {"probe.gamma_prime": weak, "probe.readout_gamma_prime": weak * bool(lab["probe.readout_gamma_prime"])}
 
 
-def _swings(lab: Lab) -> list[Trial]:
+def _swings(lab: Lab, shots: int) -> list[Trial]:
     """A quarter of a Rabi cycle, which brings the spin's part across the drive onto the measured axis."""
     duration = min(lab.whole(0.25 / lab["drive.rabi_frequency"]), lab["timing.duration"])
     shared: Mapping[str, Any] = weak_probes(lab) | {"timing.duration": duration, "timing.readout_delay": 0.0}
     shared = {**shared, "probe.gate": "timed", "drive.gate": "timed", "probe.readout_phase": 0.0}
     changes = [{"drive.phase": axis, "lo.homodyne_phase": angle} for axis in (0.0, 90.0) for angle in (0.0, 90.0)]
     merged = max(1, lab.digitizer.samples(min(duration, lab["timing.readout_duration"])) // 4)
-    return [lab.trial(_FEW, {**shared, **one}, merged=merged, most=40) for one in changes]
+    return [lab.trial(shots, {**shared, **one}, merged=merged, most=40) for one in changes]
 
 
 def _with_spin(device: Device, swings: Sequence[Trial]) -> Device:

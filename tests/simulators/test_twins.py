@@ -62,8 +62,19 @@ def test_kerr_stark_and_heating_against_a_master_equation():
 
 
 def test_the_light_shift_detunes_the_drive():
-    shifted = truth("cavity-qed", {"twin.light_shift": 1000, "gamma_prime": 0.3})
-    assert shifted["detuning_hz"] == pytest.approx(-1000 * (0.3 - 0.2), abs=0.5)
+    """A detuned spin precesses about a tilted axis. Its mean inversion must follow Rabi's formula."""
+    weak = {"gamma_prime": 2e-4, "readout_gamma_prime": 2e-4, "duration": 1e-3, "twin.bandwidth": 2e5}
+    with ps.open_station("cavity-qed", seed=1, settings=weak | {"twin.light_shift": 7.5e6}) as station:
+        station.twin.calibration_gamma_prime(0)
+        time = np.arange(0.5, round(1e-3 / station.digitizer.dt)) * station.digitizer.dt
+        mean = station.digitizer.traces().mean(0)[0, : len(time)]
+
+    def left(detuning):
+        shape = np.c_[np.cos(TURN * np.hypot(2e3, detuning) * time), np.sin(TURN * np.hypot(2e3, detuning) * time)]
+        return np.linalg.lstsq(np.c_[shape, np.ones(len(time))], mean)[1][0]
+
+    detunings = np.arange(0, 3000, 10)
+    assert detunings[np.argmin([left(one) for one in detunings])] == pytest.approx(7.5e6 * 2e-4, rel=0.03)
 
 
 def test_the_wrong_homodyne_phase_learns_nothing_of_x():
