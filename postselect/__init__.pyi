@@ -17,6 +17,8 @@ from .analysis.filters.stored import load_filter as load_filter
 from .analysis.filters.stream import Stream as Stream
 from .analysis.inference.steering import Steering as Steering
 from .analysis.results.calibration import Calibration as Calibration
+from .analysis.results.discrete import DiscreteResult as DiscreteResult
+from .analysis.results.jumps import JumpResult as JumpResult
 from .analysis.results.shots import Result as Result
 from .analysis.results.sweep import Sweep as Sweep
 from .analysis.results.traces import TraceResult as TraceResult
@@ -41,6 +43,8 @@ from .models.systems.bose_hubbard import BoseHubbard as BoseHubbard
 from .models.systems.circuit import Circuit as Circuit
 from .models.systems.lattice import Lattice as Lattice
 from .models.systems.oscillator import Oscillator as Oscillator
+from .models.systems.qubits import Qubit as Qubit
+from .models.systems.qubits import QubitPair as QubitPair
 from .models.systems.spin import LargeSpin as LargeSpin
 from .models.systems.spin import Spin as Spin
 from .paper.reproduction import reproduce as reproduce

@@ -22,7 +22,7 @@ from postselect.analysis.estimators.scale import Scale
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.stored import load_filter
 from postselect.analysis.inference.steering import Steering
-from postselect.analysis.pipeline import Wishes, prepare, run_analysis
+from postselect.analysis.pipeline import Wishes, prepare, run_analysis, with_jumps
 from postselect.analysis.results.shots import Result
 from postselect.analysis.results.trace_model import UNSTEERED, Advice
 from postselect.analysis.results.traces import TraceResult
@@ -31,6 +31,7 @@ from postselect.records.readers import read
 from postselect.records.schema import check_run
 
 if TYPE_CHECKING:
+    from postselect.analysis.results.jumps import JumpResult
     from postselect.models.systems import Model
 
 
@@ -49,17 +50,19 @@ def analyze(
     keep_glitches: bool = False,
     steering: Steering | None = None,
     scale: Scale | None = None,
-) -> Result | TraceResult:
+    levels: int | None = None,
+) -> "Result | TraceResult | JumpResult":
     """Learn the filter from a run, and postselect.
 
-    A run with outcomes gives a `Result`. One without gives a `TraceResult`: its modes, tones and noise, and
-    the modes' trajectory. All channels, logged inputs and labels of the run are used. The result's `checks` say
-    what to doubt, and its `assumptions` what cannot be tested.
+    A run with outcomes gives a `Result`, which is a `DiscreteResult` if they take few values. One without gives a
+    `TraceResult`: its modes, tones and noise, and the modes' trajectory. All channels, logged inputs and labels of the
+    run are used. The result's `checks` say what to doubt, and its `assumptions` what cannot be tested.
 
     Args:
         run: A run, or a file that `read` needs no options for.
         method: The route to the filter: "wiener", "record" or "nonlinear", which learn it; "analytic", "regression"
-            or "quantum", which need a model; or "auto" for the best of those that learn.
+            or "quantum", which need a model; "sme" or "logistic", which learn it for discrete outcomes; or "auto" for
+            the best of those that learn.
         filter: A filter, or its file, to use in place of a new one.
         model: The model. The default is the one in the station's settings.
         fit: For "quantum": the model's settings to fit to the records.
@@ -71,6 +74,8 @@ def analyze(
         keep_glitches: Keep the shots whose record holds a glitch, which are otherwise left out and counted.
         steering: With no outcomes: advice for the fit, and the choices that a record cannot settle.
         scale: With no outcomes: what gives physical units.
+        levels: Fit the record as jumps between so many levels. With no outcomes that gives a `JumpResult`, and with
+            outcomes it gives the result's `jumps`.
 
     >>> import postselect as ps
     >>> result = analyze(ps.simulate(ps.Oscillator(h0=1), shots=2000, seed=0).run)
@@ -91,7 +96,7 @@ def analyze(
     wishes = Wishes(block, bool(pure), advice, bool(keep_glitches))
     # The matrices are small, and BLAS threads would spend longer meeting than working.
     with threadpool_limits(1, user_api="blas"), passes_on(scheduler):
-        return run_analysis(run, request, wishes)
+        return run_analysis(run, request, wishes) if levels is None else with_jumps(run, request, wishes, levels)
 
 
 def design(
@@ -108,6 +113,7 @@ def design(
     result = analyze(
         run, method=method, model=model, fit=fit, regressor=regressor, scheduler=scheduler, keep_glitches=keep_glitches
     )
+    assert isinstance(result, Result | TraceResult)
     for note in result.warnings:
         warnings.warn(note, PostselectWarning, stacklevel=2)
     return result.filter

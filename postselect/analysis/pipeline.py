@@ -5,12 +5,13 @@ Shots and traces differ only in their target, and so in what `_design` and `_pre
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
-from postselect.analysis.checks import glitches, suite
+from postselect.analysis.checks import glitches, jumps, suite
 from postselect.analysis.checks.excerpt import Excerpt
 from postselect.analysis.core.check import Check
 from postselect.analysis.core.data import STATE, Data, Shots, Traces, select_shots
@@ -28,6 +29,9 @@ from postselect.analysis.results.traces import TraceResult
 from postselect.errors import InputError
 from postselect.records.schema import steps_of
 from postselect.records.shaping import for_one_channel
+
+if TYPE_CHECKING:
+    from postselect.analysis.results.jumps import JumpResult
 
 
 @dataclass(frozen=True)
@@ -62,12 +66,30 @@ def run_analysis(run: xr.Dataset, request: Request, wishes: Wishes) -> Result | 
     if screening.screens or "glitch" in whole.run:
         heaviness = max((one.heaviness for one in screening.screens.values()), default=0.0)
         checks.append(glitches.in_records(whole, flags, leave_out, heaviness))
+    if isinstance(data, Traces) and excerpt is not None:
+        checks += jumps.unannounced(excerpt.record)
     checks += _note_cleaning(data.run, design.filter, request.given)
     return _present(Basis(whole.run, data, excerpt, flags, kept, checks, screening), design, request, wishes)
 
 
+def with_jumps(run: xr.Dataset, request: Request, wishes: Wishes, levels: int) -> "Result | JumpResult":
+    from postselect.analysis.results.jumps import JumpResult  # Its loops are slow to load.
+
+    advice = wishes.advice
+    steered = advice.steering is not UNSTEERED or advice.scale or advice.gain or wishes.block
+    if "outcome" not in run and (steered or request.given or request.method != "auto" or request.options.model):
+        raise InputError("levels fits jumps, so a filter, a method, a model and the options for modes do not apply.")
+    found = JumpResult(run, levels)
+    if "outcome" not in run:
+        return found
+    result = run_analysis(run, request, wishes)
+    assert isinstance(result, Result)
+    result._adopt(found)
+    return result
+
+
 def prepare(run: xr.Dataset, request: Request, wishes: Wishes) -> Shots | Traces:
-    if request.takes_one_channel:
+    if request.takes_one_channel and "basis" not in run:
         run = for_one_channel(run, "The filter" if request.given else f"The {request.method} filter")
     if wishes.pure and wishes.block is None:
         raise InputError("pure applies to the entropy of a block. Give its size with --block N.")
@@ -144,6 +166,10 @@ def _note_cleaning(run: xr.Dataset, used: Filter, given: Filter | None) -> list[
 def _present(
     basis: Basis, design: Design | predictor.Prediction, request: Request, wishes: Wishes
 ) -> Result | TraceResult:
+    if isinstance(design, Design) and design.fits[0].chances is not None:
+        from postselect.analysis.results.discrete import DiscreteResult  # Few runs need what it loads.
+
+        return DiscreteResult(basis, design, wishes.block, wishes.pure)
     if isinstance(design, Design):
         return Result(basis, design, wishes.block, wishes.pure)
     data, parts = basis.data, {}

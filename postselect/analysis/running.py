@@ -51,7 +51,10 @@ class RunningEstimate:
 
     def _note(self, batch: xr.Dataset, estimator: Array) -> None:
         squares = np.mean((batch.outcome.values - estimator) ** 2, axis=1)
-        own = same_angle(batch.angle.values, self._angle) & ~np.asarray(batch.get("glitch", False), bool)
+        patterns = batch.basis.values @ 3 ** np.arange(batch.basis.shape[1])[::-1] if "basis" in batch else None
+        own = same_angle(batch.angle.values if patterns is None else patterns, self._angle) & ~np.asarray(
+            batch.get("glitch", False), bool
+        )
         self._squares = np.append(self._squares, np.where(own, squares, np.nan))
 
     def estimate(self, shots: int | None = None) -> Estimate | None:

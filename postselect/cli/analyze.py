@@ -11,7 +11,7 @@ from postselect.cli import files, options, output, traces
 if TYPE_CHECKING:
     import xarray as xr
 
-_ANALYSING = ("method", "fit", "block", "pure", "gain", "scheduler", "keep_glitches")
+_ANALYSING = ("method", "fit", "block", "pure", "gain", "scheduler", "keep_glitches", "levels")
 _analysing = options.together(
     options.method,
     options.model,
@@ -31,6 +31,7 @@ _analysing = options.together(
 @options.cleaning
 @click.option("--filter", "saved", type=options.FILE, metavar="FILTER.nc", help="Use this filter.")
 @options.block
+@click.option("--levels", type=int, metavar="N", help="Fit the record as jumps between N levels.")
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the result.")
 @_analysing
 def analyze(**choices: Any) -> int:
@@ -82,10 +83,13 @@ def _analyze(
     if target is not None and not isinstance(result, ps.TraceResult):
         raise ps.InputError("--target applies to a record with no outcomes.")
     which: dict[str, Any] = {"target": "state"} if state else {}
-    exported = None if bits is None else result.export(bits=bits, **which)
+    exported = None
+    if isinstance(result, ps.Result | ps.TraceResult):
+        exported = None if bits is None else result.export(bits=bits, **which)
+    elif bits is not None:
+        raise ps.InputError("Levels give no linear filter, so there is nothing to export.")
     if path is not None:
-        kept = result.state_filter if state and isinstance(result, ps.TraceResult) else result.filter
-        (kept if stored == "filter" else result).save(path, overwrite=overwrite)
+        (result if stored == "result" else _filter_of(result, state)).save(path, overwrite=overwrite)
     if report is not None:
         result.report(report, overwrite=overwrite)
     extra: dict[str, Any] = {}
@@ -103,6 +107,10 @@ def _analyze(
     if extra and not as_json:
         click.echo(repr(exported))
     return status
+
+
+def _filter_of(result: Any, state: bool) -> Any:
+    return result.state_filter if state else result.filter
 
 
 def _model(run: "xr.Dataset", settings: dict[str, Any]) -> Any:

@@ -62,7 +62,7 @@ def info(files: tuple[Path, ...], as_json: bool, **reading: Any) -> None:
     from postselect.records.readers.survey import survey
 
     asked = ("record", "outcome", "dt", "axes", "decimal", "trigger", "input", "label", "raw", "drop_bad", "site")
-    found = survey(Request.of(files, *(reading[key] for key in asked)))
+    found = survey(Request.of(files, *(reading[key] for key in (*asked, "classify"))))
     try:
         run = ps.read(files, **reading)
     except ps.InputError as error:

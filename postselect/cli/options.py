@@ -49,19 +49,28 @@ def number_with_error(text: str) -> Any:
     return parts[0] if len(parts) == 1 else parts
 
 
+def _parse_errors(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    return [tuple(map(number_or_text, text.split(","))) for text in texts] or None
+
+
 station = together(
     click.argument("station"),
     click.option("--seed", type=int, help="Seed of a simulated station. Without it, one is drawn and stored."),
     assignments("--set", "settings", help="Change a setting of the station, such as h0=2. Repeatable."),
 )
-measure = click.option("--measure", type=MEASURE, help="The quadrature that ends a shot.")
+measure = click.option(
+    "--measure",
+    type=click.Choice([*MEASURE.choices, "y", "z"], case_sensitive=False),
+    help="The quadrature, or the qubits' axis, that ends a shot.",
+)
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Work on the Dask cluster with this scheduler.")
 database = click.option("--database", type=FILE, metavar="FILE.db", help="Log the result to this QCoDeS database.")
 method = click.option(
     "--method",
     default="auto",
     metavar="NAME",
-    help="Route to the filter: auto (the default), wiener, record, nonlinear, analytic, regression or quantum.",
+    help="Route to the filter: auto (the default), wiener, record, nonlinear, analytic, regression or quantum; for "
+    "discrete outcomes also sme or logistic.",
 )
 report = click.option("--report", type=FILE, metavar="FILE.html", help="Write a self-contained page.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary.")
@@ -87,6 +96,14 @@ reading = together(
     click.option("--measure", type=MEASURE, help="What the outcomes measure, if the file does not say."),
     click.option(
         "--readout-noise", type=number_with_error, metavar="V[,ERROR]", help="The outcomes' own noise variance."
+    ),
+    click.option("--classify", type=int, metavar="N", help="Sort analogue outcomes into N levels."),
+    click.option(
+        "--readout-error",
+        multiple=True,
+        callback=_parse_errors,
+        metavar="UP[,DOWN[,ERROR]]",
+        help="The chances of reading too high and too low a discrete value. Repeat it for a second qubit.",
     ),
     click.option("--site", type=int, metavar="N", help="Use this site alone, counting from 0."),
     click.option("--periodic", is_flag=True, help="The sites form a uniform ring, or with --shape a torus."),

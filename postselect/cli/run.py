@@ -53,7 +53,7 @@ def run(
     """Acquire shots on STATION, learn the filter, and postselect.
 
     STATION is a QCoDeS station file, or a built-in one. circuit-qed, circuit-lattice and cavity-qed have real knobs.
-    oscillator, lattice, spin, large-spin, circuit and bose-hubbard are ideal models.
+    oscillator, lattice, spin, large-spin, circuit, bose-hubbard, qubit and qubit-pair are ideal models.
     """
     from postselect.analysis.design.plan import checked_options
     from postselect.protocols.acquire import stored_choice
@@ -103,13 +103,14 @@ def _check_plan(station: Any, taking: dict[str, Any], block: int | None, *, stor
     from postselect.analysis.core.data import require_shots
     from postselect.analysis.results.findings import check_block
     from postselect.protocols.acquire import MOST_SHOTS, SHOTS, feed_of, what_to_keep
-    from postselect.records.quadratures import angle_cycle
 
     default = SHOTS if taking["error"] is None else MOST_SHOTS
     shots = whole_number("--shots", default if taking["shots"] is None else taking["shots"])
     layout = feed_of(station, taking["measure"], shots).layout
-    cycle = np.array(angle_cycle(layout.measure))
+    cycle = np.array(layout.cycle)
     require_shots(shots // len(cycle), len(cycle), layout.geometry)
+    if block is not None and layout.qubits:
+        raise ps.InputError("--block is for oscillators. With --measure all, qubits get their bounds without it.")
     check_block(block, np.broadcast_to(cycle[:, None], (len(cycle), layout.geometry.sites)), shots)
     expected = shots if taking["error"] is None else min(shots, SHOTS)
     return taking["keep"] or ("records" if stored else what_to_keep(station, expected, taking["measure"]))

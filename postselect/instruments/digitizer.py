@@ -9,6 +9,7 @@ from qcodes.instrument import Instrument
 
 from postselect._typing import Array
 from postselect.records.geometry import Geometry
+from postselect.records.quadratures import angle_cycle
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,13 @@ class Layout:
     #: Attributes to store with the run.
     attrs: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    #: The number of qubits that are read at the end. A shot's angle is then the number of its pattern of axes.
+    qubits: int = 0
+
+    @property
+    def cycle(self) -> tuple[float, ...]:
+        """The angles that the shots take."""
+        return angle_cycle(self.measure, self.qubits)
 
 
 @dataclass(frozen=True)

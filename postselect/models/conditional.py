@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class Kets(States):
     def _step(self, signal: Array, uniform: Array) -> None:
         splitting = self._splitting
         if self._steps:
-            self._kets = splitting.advance(self._kets)
+            self._kets = splitting.advance(self._kets, self._steps)
         for channel in self._order():
             if channel is None:
                 part, first = signal[splitting.diagonal], uniform[splitting.diagonal[0]]
@@ -99,7 +100,7 @@ class Kets(States):
         return (np.abs(self._leave(self._splitting.model.at_cutoff)) ** 2).sum(0) / self._norm()
 
     def _leave(self, rows: Array | slice) -> Array:
-        return self._splitting.leave(self._kets, rows)
+        return self._splitting.leave(self._kets, self._steps, rows)
 
     def _norm(self) -> Array:
         return (np.abs(self._kets) ** 2).sum(0)
@@ -163,7 +164,7 @@ class _Densities(States):
         splitting = self._splitting
         signal = np.pad(signal, ((0, len(splitting.model.channels) - len(signal)), (0, 0)))
         if self._steps:
-            self._densities = self._both_sides(splitting.advance, self._densities)
+            self._densities = self._both_sides(partial(splitting.advance, steps=self._steps), self._densities)
         for channel in self._order():
             norm = self._norm()
             self._log_weight += np.log(norm)
@@ -190,7 +191,7 @@ class _Densities(States):
             self._densities = np.sum([self._both_sides(one.__matmul__, self._densities) for one in lost], axis=0)
 
     def in_model_basis(self) -> Array:
-        return self._both_sides(self._splitting.leave, self._densities) / self._norm()
+        return self._both_sides(partial(self._splitting.leave, steps=self._steps), self._densities) / self._norm()
 
     def at_cutoff(self) -> Array:
         rows = self._splitting.model.at_cutoff

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,10 @@ from postselect.errors import InputError
 from postselect.models import arguments
 from postselect.models.gaussian import quadrature_labels
 from postselect.models.ladder import Ladder
+from postselect.models.qubits.algebra import PAULI
+from postselect.models.schedule import schedule_of
 from postselect.records.geometry import Geometry
+from postselect.records.quadratures import AXES, axis_patterns
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,10 @@ class Operators:
     site_factors: tuple[int, ...] | None = None
     #: The structure that lets a chain be stepped one site at a time.
     chain: Chain | None = None
+    #: If a shot ends with a readout of every qubit along an axis, their number. `x` is then what the channels see.
+    qubits: int = 0
+    #: The Hamiltonian at any time, if it changes. `hamiltonian` is then the first.
+    schedule: Callable[[float], Any] | None = None
 
     @property
     def size(self) -> int:
@@ -63,7 +70,15 @@ class Operators:
 
     @property
     def labels(self) -> list[str]:
+        if self.qubits:
+            return [f"{axis}{qubit if self.qubits > 1 else ''}" for qubit in range(self.qubits) for axis in AXES]
         return quadrature_labels(self.sites)[: len(self.x) + len(self.p)]
+
+    @cached_property
+    def observables(self) -> list[Any]:
+        """The operators that `labels` names."""
+        paulis = [embed(one, qubit, self.dims) for qubit in range(self.qubits) for one in PAULI[1:]]
+        return paulis or [*self.x, *self.p]
 
     @cached_property
     def mixture(self) -> tuple[Array, Array]:
@@ -92,16 +107,28 @@ class Operators:
         return np.flatnonzero(np.any(tops, axis=0)) if tops else np.empty(0, int)
 
     def quadratures(self, angle: float) -> list[Any]:
-        """Each site's x cos θ + p sin θ."""
+        """Each site's x cos θ + p sin θ; or each qubit's Pauli operator in the pattern of axes with this number."""
+        if self.qubits:
+            return [
+                self.observables[3 * qubit + axis] for qubit, axis in enumerate(axis_patterns(self.qubits)[int(angle)])
+            ]
         if not self.p and abs(math.sin(angle)) > 1e-12:
             raise InputError("This model can only end in its outcome operators. Give it `conjugate` to measure p.")
         if not self.p:
             return [math.cos(angle) * x for x in self.x]
         return [math.cos(angle) * x + math.sin(angle) * p for x, p in zip(self.x, self.p, strict=True)]
 
-    def moments(self, states: Array) -> tuple[Array, Array]:
-        """Means and covariances of x and p in each of the kets (size, shot) or density matrices (size, size, shot)."""
-        r = [*self.x, *self.p]
+    @cached_property
+    def signals(self) -> list[Any]:
+        """For each site, the operator whose mean is that of dI/dt."""
+        return [
+            math.sqrt(seen) * (c + c.conj().T)
+            for c, seen in zip(self.channels[: self.sites], self.efficiency, strict=False)
+        ]
+
+    def moments(self, states: Array, operators: Sequence[Any] = ()) -> tuple[Array, Array]:
+        """Means and covariances of `operators` or `observables`, in kets or density matrices with the shot last."""
+        r = operators or self.observables
         if states.ndim == 2:
             applied = np.stack([one @ states for one in r])
             mean = np.einsum("ds,ids->si", states.conj(), applied).real
@@ -123,7 +150,8 @@ class QuantumModel:
     its cutoff.
 
     Args:
-        hamiltonian: H, with ħ = 1. It does not depend on time.
+        hamiltonian: H, with ħ = 1. If it depends on time, give a function of the time, or a list such as
+            `[H0, (H1, f)]` for H0 + f(t) H1.
         measured: One operator, or a list.
         initial: A ket or a density matrix.
         efficiency: Detection efficiency η: one number, or one a site.
@@ -132,6 +160,8 @@ class QuantumModel:
             default is the oscillators' x if each site measures its own oscillator, and else (c + c†)/2.
         conjugate: For each site, the operator "p" that goes with `outcome`.
         dims: Sizes of the tensor factors. QuTiP objects state their own.
+        qubits: Whether the system consists of qubits, each of which is read along x, y or z at the end. That takes
+            the place of `outcome`.
 
     >>> sigma_x, sigma_z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
     >>> QuantumModel(sigma_x / 2, measured=0.5 * sigma_z, initial=[1, 0], outcome=sigma_z).geometry.sites
@@ -149,8 +179,12 @@ class QuantumModel:
         outcome: Any = None,
         conjugate: Any = None,
         dims: Sequence[int] | None = None,
+        qubits: bool = False,
     ) -> None:
-        energy = _observable("hamiltonian", arguments.operator("hamiltonian", hamiltonian))
+        hamiltonian, schedule = schedule_of(hamiltonian)
+        energy = (
+            schedule(0.0) if schedule else _observable("hamiltonian", arguments.operator("hamiltonian", hamiltonian))
+        )
         size = energy.shape[0]
         factors = tuple(getattr(hamiltonian, "dims", [[size]])[0] if dims is None else dims)
         if not all(isinstance(one, int | np.integer) and one > 0 for one in factors) or math.prod(factors) != size:
@@ -164,6 +198,15 @@ class QuantumModel:
         if outcome is None and conjugate is not None:
             raise InputError("conjugate needs outcome, the operators that it is conjugate to.")
 
+        seen = np.append(arguments.efficiencies(efficiency, len(watched)), np.zeros(len(lost)))
+        if qubits:
+            if outcome is not None or size not in (2, 4, 8, 16, 32, 64):
+                raise InputError(
+                    f"qubits excludes outcome, and takes from 1 to 6 of them; the Hamiltonian has {size} levels."
+                )
+            self._operators = replace(on_qubits(energy, watched, lost, seen, state), schedule=schedule)
+            self.geometry = self._operators.geometry
+            return
         modes = [_oscillator_of(one, factors) for one in (*watched, *lost)]
         ladders = {mode: Ladder(factors[mode]) for mode in modes if mode is not None}
         own = tuple(dict.fromkeys(mode for mode in modes[: len(watched)] if mode is not None))
@@ -177,9 +220,23 @@ class QuantumModel:
             sites = itertools.combinations(zip(x, p or x, strict=True), 2)
             if not all(arguments.commute(a, b) for one, other in sites for a in one for b in other):
                 raise InputError("The final measurements of different sites must commute. Give others as outcome.")
-        seen = np.append(arguments.efficiencies(efficiency, len(watched)), np.zeros(len(lost)))
-        self._operators = Operators(energy, watched + lost, seen, state, factors, ladders, x, p, site_factors)
+        self._operators = Operators(
+            energy, watched + lost, seen, state, factors, ladders, x, p, site_factors, schedule=schedule
+        )
         self.geometry = self._operators.geometry
+
+
+def on_qubits(
+    energy: Any, measured: Sequence[Any], losses: Sequence[Any], efficiency: Array, initial: Array
+) -> Operators:
+    """`efficiency` has a 0 for each loss."""
+    count, channels = (
+        len(initial).bit_length() - 1,
+        [scipy.sparse.csr_array(one, dtype=complex) for one in (*measured, *losses)],
+    )
+    seen = [(one + one.conj().T) / 2 for one in channels[: len(measured)]]
+    energy = scipy.sparse.csr_array(energy, dtype=complex)
+    return Operators(energy, channels, efficiency, initial, (2,) * count, {}, seen, [], qubits=count)
 
 
 def on_ladders(

@@ -37,11 +37,11 @@ class Splitting(ABC):
         """From the model's basis at the start of a step to the working basis in its middle."""
 
     @abstractmethod
-    def advance(self, states: Array) -> Array:
-        """From the middle of one step to the middle of the next."""
+    def advance(self, states: Array, steps: int) -> Array:
+        """From the middle of one step to the middle of the next, after so many `steps`."""
 
     @abstractmethod
-    def leave(self, states: Array, rows: Array | slice = slice(None)) -> Array:
+    def leave(self, states: Array, steps: int, rows: Array | slice = slice(None)) -> Array:
         """From the middle of a step to these rows of the model's basis at its end. `states` is left alone."""
 
     @functools.cached_property
@@ -65,6 +65,8 @@ def split(model: Operators, step: float, dtype: type = np.complex64) -> Splittin
     require_memory(
         160 * model.size**2 * len(model.channels), f"The propagator of {model.size} states", "Use a smaller model."
     )
+    if model.schedule is not None:
+        return _Driven(model, step, dtype)
     odd = np.indices(model.dims).sum(0).ravel() % 2 == 1
     channel = model.channels[0]
     if len(model.channels) == 1 and model.size > 8 and arguments.is_hermitian(channel):
@@ -88,8 +90,8 @@ def jump_kraus(channel: Array, step: float) -> Array:
     return (left @ right).reshape(kraus.shape)
 
 
-def _half_unitary(model: Operators, step: float) -> Array:
-    energies, basis = np.linalg.eigh(model.hamiltonian.toarray())
+def _half_unitary(hamiltonian: Any, step: float) -> Array:
+    energies, basis = np.linalg.eigh(hamiltonian.toarray())
     return (basis * np.exp(-0.5j * step * energies)) @ basis.conj().T
 
 
@@ -113,18 +115,41 @@ class _Dense(Splitting):
         self._use(basis)
 
     def _use(self, basis: Array) -> None:
-        half = _half_unitary(self.model, self.step)
+        half = _half_unitary(self.model.hamiltonian, self.step)
         enter, leave = basis.conj().T @ half, half @ basis
         self._enter, self._leave, self._advance = (_rounded(one, self.dtype) for one in (enter, leave, enter @ leave))
 
     def enter(self, states: Array) -> Array:
         return self._enter @ states
 
-    def advance(self, states: Array) -> Array:
+    def advance(self, states: Array, steps: int) -> Array:
         return self._advance @ states
 
-    def leave(self, states: Array, rows: Array | slice = slice(None)) -> Array:
+    def leave(self, states: Array, steps: int, rows: Array | slice = slice(None)) -> Array:
         return self._leave[rows] @ states
+
+
+class _Driven(_Dense):
+    """Each half of a step has the Hamiltonian of its own middle."""
+
+    def _use(self, basis: Array) -> None:
+        self._basis = basis
+        self._around = functools.lru_cache(max(1, 2**27 // (16 * self.model.size**2)))(self._halves)
+        self._enter = self._around(0)[0]
+
+    def _halves(self, index: int) -> tuple[Array, Array]:
+        """Into the working basis before this step's measurement, and out of it afterwards."""
+        assert self.model.schedule is not None
+        before, after = (
+            _half_unitary(self.model.schedule((index + share) * self.step), self.step) for share in (0.25, 0.75)
+        )
+        return _rounded(self._basis.conj().T @ before, self.dtype), _rounded(after @ self._basis, self.dtype)
+
+    def advance(self, states: Array, steps: int) -> Array:
+        return self._around(steps)[0] @ (self._around(steps - 1)[1] @ states)
+
+    def leave(self, states: Array, steps: int, rows: Array | slice = slice(None)) -> Array:
+        return self._around(max(steps - 1, 0))[1][rows] @ states
 
 
 class Folded(_Dense):
@@ -144,7 +169,7 @@ class Folded(_Dense):
         self.diagonal, self.general = [0], {}
         self.values = np.concatenate([self.magnitudes, -self.magnitudes])[None]
         self._use(np.hstack([sectors[0] + sectors[1], sectors[0] - sectors[1]]) / math.sqrt(2))
-        unitary = _half_unitary(model, 2 * step)
+        unitary = _half_unitary(model.hamiltonian, 2 * step)
         blocks = sectors.conj().mT @ unitary @ sectors
         #: (parity, 2·half, 2·half): acts on real parts stacked above imaginary parts.
         self.blocks = _rounded(np.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]]), self.real)
@@ -190,12 +215,12 @@ class _SiteBySite(Splitting):
     def enter(self, states: Array) -> Array:
         return self._on_each_site(self._p_to_x, self._half_hop * self._on_each_site(self._fock_to_p, states))
 
-    def advance(self, states: Array) -> Array:
+    def advance(self, states: Array, steps: int) -> Array:
         states *= self._hop
         states = self._on_each_site(self._x_to_p, states)
         states *= self._hop
         return self._on_each_site(self._p_to_x, states)
 
-    def leave(self, states: Array, rows: Array | slice = slice(None)) -> Array:
+    def leave(self, states: Array, steps: int, rows: Array | slice = slice(None)) -> Array:
         in_p = self._on_each_site(self._x_to_p, self._hop * states)
         return self._on_each_site(self._p_to_fock, self._half_hop * in_p)[rows]

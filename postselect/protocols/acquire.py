@@ -22,7 +22,6 @@ from postselect.protocols.lab_feed import LabFeed
 from postselect.protocols.taking import Plan, Taking
 from postselect.records.files import writable_file
 from postselect.records.journal import sole_writer
-from postselect.records.quadratures import angle_cycle
 from postselect.records.schema import add_warnings, json_attr, run_warnings
 from postselect.records.storage import open_stored
 from postselect.records.stores import InMemory, OnDisk, Store
@@ -53,8 +52,8 @@ def acquire(
     Args:
         station: An open station with one digitizer.
         shots: Number of shots, by default 10,000. With `error` it is the limit, by default ten million.
-        measure: The final quadrature: "x", "p", an angle in radians, or "all" to cycle through three. The
-            default is the station's.
+        measure: The final quadrature: "x", "p", an angle in radians, or "all" to cycle through three. For qubits
+            it is their axis, or "all" for random ones. The default is the station's.
         path: The file to stream the run to. Without one, the run is held in memory.
         keep: "records", the default; or "estimates", to design the filter on the first shots and keep only
             estimators and outcomes.
@@ -106,7 +105,8 @@ def feed_of(station: Station, measure: str | float | None, shots: int) -> Feed:
 def what_to_keep(station: Station, shots: int, measure: str | float | None) -> str:
     """For a run that is only analysed and then dropped: its records, unless they are many and large."""
     layout = feed_of(station, measure, shots).layout
-    return "estimates" if shots >= 1000 and 4 * shots * layout.geometry.sites * layout.samples > 1e9 else "records"
+    large = shots >= 1000 and 4 * shots * layout.geometry.sites * layout.samples > 1e9
+    return "estimates" if large and not layout.qubits else "records"
 
 
 def stored_choice(file: Path, name: str) -> Any:
@@ -138,8 +138,10 @@ def _take(
     # Variances of about 1 in quantum units reach an error in about this many shots.
     expected = min(plan.shots, round((2 / plan.error) ** 2) + 1) if plan.error else plan.shots
     feed = feed_of(station, choices["measure"], expected)
+    if plan.keep == "estimates" and feed.layout.qubits:
+        raise InputError("A run on qubits must keep its records, since its states come from them.")
     if plan.keep == "estimates" or plan.error:
-        angles = len(angle_cycle(feed.layout.measure))
+        angles = len(feed.layout.cycle)
         require_shots(plan.shots // angles, angles, feed.layout.geometry)
     attrs = conditions.conditions_of(station, measure=feed.layout.measure, keep=plan.keep, method=choices["method"])
     if stored is not None:

@@ -52,4 +52,6 @@ class IdealFeed(Feed):
 
     def batches(self, first: int, stop: int) -> Iterator[Capture]:
         for start in range(first, stop, batch := self._digitizer.batch_size()):
-            yield self._digitizer.capture(shot_angles(self.layout.measure, start, min(start + batch, stop)))
+            yield self._digitizer.capture(
+                shot_angles(self.layout.measure, start, min(start + batch, stop), self.layout.qubits)
+            )

@@ -19,7 +19,6 @@ from postselect.analysis.results.sweep import Sweep
 from postselect.errors import InputError, InstrumentError, PostselectWarning
 from postselect.protocols import conditions
 from postselect.protocols.acquire import acquire, feed_of, what_to_keep
-from postselect.records.quadratures import angle_cycle
 from postselect.stations import loading
 from postselect.stations.files import StationFile
 from postselect.stations.settings import checked_parameter
@@ -100,7 +99,7 @@ def sweep(
         for value in steps:
             parameter.set(value)
             layout = feed_of(station, measure, shots).layout
-            require_shots(shots // len(cycle := angle_cycle(layout.measure)), len(cycle), layout.geometry)
+            require_shots(shots // len(cycle := layout.cycle), len(cycle), layout.geometry)
         with connect(scheduler) as client:
             if client is None:
                 results: Iterable[dict[str, Any]] = (point.take(station) for point in points)

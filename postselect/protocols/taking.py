@@ -18,7 +18,7 @@ from postselect.analysis.running import RunningEstimate
 from postselect.instruments.digitizer import Capture
 from postselect.protocols.feeds import Feed
 from postselect.records import schema
-from postselect.records.quadratures import angle_cycle
+from postselect.records.quadratures import as_stated
 from postselect.records.stores import Store
 
 #: The most shots and samples that a filter is designed on: the one that is kept, and the one for the running estimate.
@@ -38,9 +38,9 @@ class Plan:
 class Taking:
     def __init__(self, feed: Feed, store: Store, plan: Plan) -> None:
         self._feed, self._store, self._plan = feed, store, plan
-        self._angles = angle_cycle(feed.layout.measure)
+        self._angles = feed.layout.cycle
         self._design_shots = self._first_shots(*(_KEPT_DESIGN if plan.keep == "estimates" else _RUNNING_DESIGN))
-        self._running = RunningEstimate(self._angles[0], self._design_shots)
+        self._running = RunningEstimate(self._angles[-1 if feed.layout.qubits else 0], self._design_shots)
         self._keeper: Keeper | None = None
         self._attrs: dict[str, Any] = {}
         self.warnings, self._warned = dict.fromkeys(feed.layout.warnings), False
@@ -103,7 +103,11 @@ class Taking:
         self.warnings |= dict.fromkeys(capture.warnings)
         units: dict[str, Any] = {"units": layout.units, "time_units": layout.time_units}
         batch = schema.make_run(
-            capture.record, capture.outcome.astype(float), dt=layout.dt, angle=capture.angle, **units
+            capture.record,
+            capture.outcome.astype(float),
+            dt=layout.dt,
+            **as_stated(capture.angle, layout.qubits),
+            **units,
         )
         batch.attrs |= self._attrs | (changing := self._changing_attrs())
         batch = batch.assign({name: one for name, one in capture.more.items() if name in (self._held or capture.more)})

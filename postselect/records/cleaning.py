@@ -15,8 +15,9 @@ from postselect.errors import InputError
 from postselect.records import schema
 from postselect.records.chunks import loaded_records, records_of
 from postselect.records.context import INPUT_DIMS, as_labels
+from postselect.records.discrete import with_lengths
 from postselect.records.screening import refuse_overloads
-from postselect.records.shaping import one_quadrature
+from postselect.records.shaping import first_samples, one_quadrature
 from postselect.records.spectrum import Periodogram
 
 #: A notch is this many times narrower than its frequency.
@@ -60,6 +61,8 @@ def clean(
     tones = list(notch) if isinstance(notch, Iterable) else [notch]
     if (tones or demodulate is not None) and schema.time_units(run) == schema.SAMPLES:
         raise InputError("A frequency needs the sample interval. Give it with --dt SECONDS.")
+    if "length" in run and (detrend or tones or demodulate is not None or shot_noise is not None):
+        raise InputError("Shots of different lengths can only be cut with until, or decimated.")
     if shot_noise is not None:
         _require_like(run, shot_noise)
         steps = {
@@ -106,7 +109,7 @@ def _cropped(run: xr.Dataset, until: float) -> xr.Dataset:
     records_of(run)
     if not count:
         raise InputError(f"until must be a time after the first sample, at {times[0]:g}; got {until!r}.")
-    return schema.with_step(run.isel(time=slice(count)), "until", time=float(until))
+    return schema.with_step(first_samples(run, count), "until", time=float(until))
 
 
 def _detrended(record: Array, kind: str, label: xr.DataArray | None) -> Array:
@@ -164,6 +167,8 @@ def _decimated(run: xr.Dataset, record: Array, factor: int, inputs: Array | None
     coarse = schema.with_record(run.drop_vars("input", errors="ignore"), means(record), **clock)
     if "input" in run:
         coarse["input"] = INPUT_DIMS, means(run.input.values if inputs is None else inputs), run.input.attrs
+    if "length" in run:
+        coarse = with_lengths(coarse, run["length"].values // factor, aligned=True)
     return schema.with_step(coarse, "decimate", factor=factor, first_samples_dropped=spare)
 
 

@@ -7,7 +7,7 @@ from postselect.records.geometry import Geometry
 
 #: The axis of outcomes that are not one for each channel.
 TARGET = "target"
-_ALONG = ("outcome", "angle", "estimator")
+_ALONG = ("outcome", "angle", "basis", "estimator")
 
 
 def outcome_axis(run: xr.Dataset) -> str:

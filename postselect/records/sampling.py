@@ -38,14 +38,17 @@ class Sampling:
         return self.channels == self.geometry.sites and not self.inputs
 
     def __str__(self) -> str:
-        if self.plain:
-            return str(self.geometry)
+        return str(self.geometry) if self.plain else self.as_channels
+
+    @property
+    def as_channels(self) -> str:
         inputs = f" and {self.inputs} input(s)" * bool(self.inputs)
         return f"{self.channels} channel(s){inputs}"
 
 
-def describe_run(run: xr.Dataset) -> str:
+def describe_run(run: xr.Dataset, *, as_channels: bool = False) -> str:
     shots, _, samples = schema.shape_of(run)
     sampling = Sampling.of(run)
     spacing = "" if sampling.time_units == schema.SAMPLES else f", {sampling.dt:g} {sampling.time_units} apart"
-    return f"{shots} shot{'s' * (shots != 1)} of {sampling}, {samples} samples each{spacing}"
+    what = sampling.as_channels if as_channels else sampling
+    return f"{shots} shot{'s' * (shots != 1)} of {what}, {samples} samples each{spacing}"

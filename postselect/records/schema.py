@@ -1,4 +1,4 @@
-"""What a run is: an `xarray.Dataset` with `record`, `time`, and perhaps `outcome`, `angle`, `input` and `label`."""
+"""What a run is: an `xarray.Dataset` with `record`, `time`, and perhaps `outcome`, `input`, `label` and more."""
 
 import json
 import math
@@ -12,6 +12,7 @@ import xarray as xr
 from postselect._checks import positive_number
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records import discrete
 from postselect.records.context import INPUT_DIMS, with_inputs, with_labels
 from postselect.records.geometry import Geometry
 from postselect.records.lazy import LONG_SHOT, clock
@@ -29,6 +30,8 @@ _DIMENSIONS: dict[str, list[tuple[str, ...]]] = {
     "record": [("shot", "site", "time")],
     "outcome": [("shot", "site"), ("shot", TARGET)],
     "angle": [("shot",), ("shot", "site"), ("shot", TARGET)],
+    "basis": [("shot", "site"), ("shot", TARGET)],
+    "length": [("shot",)],
     "estimator": [("shot", "site")],
     "input": [INPUT_DIMS],
     "label": [("shot",)],
@@ -50,6 +53,9 @@ def make_run(
     periodic: bool = False,
     input: npt.ArrayLike | None = None,
     label: npt.ArrayLike | None = None,
+    basis: npt.ArrayLike | None = None,
+    length: npt.ArrayLike | None = None,
+    readout_error: discrete.ReadoutErrors | None = None,
 ) -> xr.Dataset:
     """Build a run from plain arrays.
 
@@ -66,6 +72,10 @@ def make_run(
         input: Logged signals that act on the system, sampled as the record is: (time), (shot, time) or
             (shot, signal, time).
         label: One number or text a shot that the experimenter chose, such as a preparation or a swept setting.
+        basis: For qubits, the axis of each final readout: 0, 1, 2 or "x", "y", "z", shaped as `outcome`.
+        length: For discrete outcomes, how many of each shot's first samples were recorded. Shots that end in NaN
+            need none. In the run they are moved, so that all shots end together.
+        readout_error: For discrete outcomes, the chance of a wrong one. See `read`.
 
     >>> run = make_run(np.ones((5, 100)), np.arange(5), dt=1e-6)
     >>> run.record.dims, run.record.shape
@@ -85,6 +95,11 @@ def make_run(
     run = with_outcome_geometry(run, Geometry(shape, periodic and math.prod(shape) > 1))
     run = run if input is None else with_inputs(run, {"input": input})
     run = run if label is None else with_labels(run, {"label": label})
+    run = run if basis is None else discrete.with_basis(run, basis)
+    if length is None and outcome is not None and discrete.few_values(run.outcome.values) is not None:
+        length = discrete.padded_lengths(signal)
+    run = run if length is None else discrete.with_lengths(run, length)
+    run = run if readout_error is None else discrete.with_readout_errors(run, readout_error)
     check_run(run)
     require_finite_signals(run)
     return run
@@ -115,6 +130,10 @@ def unchecked_run(
 
 
 def with_outcomes(run: xr.Dataset, outcome: Any, angle: Any = None) -> xr.Dataset:
+    """A complex outcome gives two, I and Q."""
+    if paired := np.iscomplexobj(outcome) if isinstance(outcome, np.ndarray) else False:
+        rows = outcome.reshape(-1, 1) if outcome.size == run.sizes["shot"] else np.atleast_2d(outcome)
+        outcome = np.stack([rows.real, rows.imag], -1).reshape(len(rows), -1)
     (shots, sites, _), final = shape_of(run), _real_array("outcome", outcome)
     if final.shape in ((shots,), (1, shots)) and (shots > 1 or final.size == 1):
         final = final.reshape(shots, 1)
@@ -125,7 +144,7 @@ def with_outcomes(run: xr.Dataset, outcome: Any, angle: Any = None) -> xr.Datase
             "each outcome."
         )
     axis = "site" if final.shape[1] == sites and not run.attrs.get("iq") else TARGET
-    run = run.assign(outcome=(("shot", axis), final))
+    run = run.assign(outcome=(("shot", axis), final, {"iq": 1} if paired else {}))
     if angle is None:
         return run
     angles = _real_array("angle", angle).astype(float)
@@ -153,7 +172,8 @@ def with_record(run: xr.Dataset, record: Array, *, dt: float | None = None, star
     }
     if same:
         return new.assign(fitting)
-    plain = {name: one for name, one in fitting.items() if name not in ("outcome", "angle") and "site" not in one.dims}
+    plain = {name: one for name, one in fitting.items() if name not in ("outcome", "angle", "basis")}
+    plain = {name: one for name, one in plain.items() if "site" not in one.dims}
     return with_outcomes_of(new.assign(plain), run)
 
 
@@ -197,9 +217,19 @@ def check_run(run: xr.Dataset) -> None:
         raise InputError("The run has an angle but no outcome for it to describe.")
     if "angle" in run and not set(run.angle.dims) <= set(run.outcome.dims):
         raise InputError(f"angle must have the dimensions (shot) or those of outcome, got {run.angle.dims}.")
+    _check_discrete(run)
     sample_interval(run)
     geometry_of(run)
     outcome_geometry(run)
+
+
+def _check_discrete(run: xr.Dataset) -> None:
+    if "basis" in run and ("outcome" not in run or "angle" in run or run.basis.dims != run.outcome.dims):
+        raise InputError("basis must have the dimensions of outcome, and excludes angle.")
+    if "basis" in run and not np.isin(run.basis.values, (0, 1, 2)).all():
+        raise InputError("basis must hold 0, 1 or 2 for the axes x, y or z.")
+    if "length" in run and not np.all((run["length"] >= 1) & (run["length"] <= run.sizes["time"])):
+        raise InputError(f"length must be from 1 to {run.sizes['time']} samples.")
 
 
 def shape_of(run: xr.Dataset) -> tuple[int, int, int]:

@@ -69,22 +69,34 @@ def _rising_edges(signal: Array) -> Array:
     return edges
 
 
-def last_as_outcome(run: xr.Dataset, count: int) -> xr.Dataset:
-    """The samples leave the record before anything else is done to it, so nothing can carry them into an estimator."""
+def last_as_outcome(run: xr.Dataset, count: int, *, both: bool = False) -> xr.Dataset:
+    """The samples leave the record before anything else is done to it, so nothing can carry them into an estimator.
+
+    Of I and Q one quadrature is taken, unless `both` are wanted.
+    """
     if "outcome" in run:
         raise InputError("The run has outcomes of its own, so its last samples cannot be them.")
     if not 1 <= count < run.sizes["time"]:
         raise InputError(f"The outcome cannot be the last {count} of {run.sizes['time']} samples.")
     outcome = records_of(run)[..., -count:].values.mean(-1, dtype=float)
-    run = run.isel(time=slice(-count))
-    if run.attrs.get("iq"):
-        turns = _principal_axes(loaded_records(run))
+    run = first_samples(run, run.sizes["time"] - count)
+    if run.attrs.get("iq") and both:
+        outcome = outcome[:, ::2] + 1j * outcome[:, 1::2]
+    elif run.attrs.get("iq"):
+        turns, which = _telling_axes(loaded_records(run))
         outcome = outcome[:, ::2] * np.cos(turns) + outcome[:, 1::2] * np.sin(turns)
-        note = f"The outcome is the last readout along the principal axis of I and Q, at {np.degrees(turns[0]):.1f}°."
+        note = f"The outcome is the last readout along the {which} axis of I and Q, at {np.degrees(turns[0]):.1f}°."
         schema.add_warnings(run, [f"{note} --iq DEGREES chooses another, for the record too."])
     run = schema.with_outcomes(run, outcome)
     run.outcome.attrs["units"] = run.record.attrs.get("units", "arbitrary")
     return schema.with_step(run, "outcome from the last samples", samples=count)
+
+
+def first_samples(run: xr.Dataset, count: int) -> xr.Dataset:
+    dropped, run = run.sizes["time"] - count, run.isel(time=slice(count))
+    if "length" in run and run["length"].min() <= dropped:
+        raise InputError(f"The shortest shot has {int(run['length'].min())} sample(s), too few to lose {dropped}.")
+    return run.assign(length=run["length"] - dropped) if "length" in run else run
 
 
 def one_quadrature(run: xr.Dataset, angle: str | float) -> xr.Dataset:
@@ -111,11 +123,29 @@ def for_one_channel(run: xr.Dataset, user: str) -> xr.Dataset:
     """One pair of I and Q on its principal axis, for a `user` that takes one channel; any other run as it is."""
     if not (run.attrs.get("iq") and run.sizes["site"] == 2):
         return run
-    run = one_quadrature(run, "principal")
+    turns, which = _telling_axes(loaded_records(run))
+    run = one_quadrature(run, "principal" if which == "principal" else math.degrees(turns[0]))
     degrees = schema.steps_of(run)[-1]["degrees"]
-    note = f"{user} takes one channel, so I and Q were projected on their principal axis, at {degrees:.1f}°."
+    note = f"{user} takes one channel, so I and Q were projected on their {which} axis, at {degrees:.1f}°."
     schema.add_warnings(run, [f"{note} --iq DEGREES chooses another."])
     return run
+
+
+def _telling_axes(record: Array) -> tuple[Array, str]:
+    """The principal axes; or, if those hold mostly noise, the axes along which a sample tells most about the next."""
+    turns, which = _principal_axes(record), "principal"
+    angles = np.radians(np.arange(-90, 90, 0.5))
+    for index, pair in enumerate(np.split(record[: max(1, 2**20 // record.shape[2]), :, : 2**20], len(turns), axis=1)):
+        centred = np.nan_to_num(pair - np.nanmean(pair, (0, 2), keepdims=True)).astype(float)
+        along = np.stack([wave(np.append(angles, turns[index])) for wave in (np.cos, np.sin)])
+        lagged, total = (
+            np.einsum("ia,ij,ja->a", along, np.einsum("sit,sjt->ij", centred[..., 1:], other), along)
+            for other in (centred[..., :-1], centred[..., 1:])
+        )
+        memory = np.abs(lagged) / (total + 1e-9 * total.max() + 1e-300)
+        if memory.max() > 1.5 * memory[-1] + 5 / math.sqrt(centred[:, 0].size):
+            turns[index], which = angles[np.argmax(memory)], "most predictable"
+    return turns, which
 
 
 def _principal_axes(record: Array) -> Array:

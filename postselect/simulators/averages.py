@@ -18,7 +18,7 @@ from postselect.simulators.evolution import Evolution
 
 
 def unconditional(model: Model, times: npt.ArrayLike) -> Evolution:
-    """Solve the master equation of a model at `times`, which rise from 0 or later. No step adds an error.
+    """Solve the master equation of a model at `times`, which rise from 0 or later.
 
     >>> import postselect as ps
     >>> print(unconditional(ps.Oscillator(initial="0+5"), [0, 10]).covariances.values[:, 0, 0].round(3))

@@ -39,7 +39,7 @@ class Evolution:
 
     @property
     def means(self) -> xr.DataArray:
-        """Means of the quadratures, over `time` and `operator`."""
+        """Means of the quadratures, or of each qubit's x, y and z, over `time` and `operator`."""
         return self._kept("means")
 
     @property

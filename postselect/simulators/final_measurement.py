@@ -18,7 +18,8 @@ class FinalMeasurement:
         if model.site_factors is not None:
             return self._site_by_site(kets, angle, uniform, model.site_factors)
         if angle not in self._bases:
-            self._bases[angle] = joint_eigenbasis(model.quadratures(angle), model.size)
+            values, basis = joint_eigenbasis(model.quadratures(angle), model.size)
+            self._bases[angle] = np.rint(values) if model.qubits else values, basis
         values, basis = self._bases[angle]
         return values.T[_pick(np.abs(kets.T @ basis.conj()) ** 2, uniform[0, 0])]
 

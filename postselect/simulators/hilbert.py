@@ -47,7 +47,9 @@ class HilbertEngine(Engine):
         if model.ladders:
             self.choices["levels"] = max(ladder.levels for ladder in model.ladders.values())
         self._declare(model.sites)
-        self.outputs["at_cutoff"] = ((), float)
+        self.outputs |= {"outcome": ((model.qubits or model.sites,), float), "at_cutoff": ((), float)}
+        if "signals" in request.keep:
+            self.outputs["signals"] = ((len(request.edges), model.sites), float)
         if "covariances" in request.keep:
             self.outputs["covariances"] = ((len(request.edges), *[len(self.operators)] * 2), float)
         if "states" in request.keep:
@@ -100,7 +102,9 @@ class HilbertEngine(Engine):
         else:
             held = states.in_model_basis()
         found = {"states": np.moveaxis(held, -1, 0)}
-        if self.request.keep != {"states"}:
+        if "signals" in self.request.keep:
+            found["signals"] = self._model.moments(held, self._model.signals)[0]
+        elif self.request.keep != {"states"}:
             found["means"], found["covariances"] = self._model.moments(held)
         for name in self.request.keep:
             out[name][rows, slot] = found[name]

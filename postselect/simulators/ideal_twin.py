@@ -13,7 +13,7 @@ from postselect._resources import usable_cores
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.instruments.digitizer import Capture, Digitizer, Layout
-from postselect.models.systems import Model, System, describe, equations_of, system_class
+from postselect.models.systems import Model, System, describe, equations_of, qubits_of, system_class
 from postselect.models.systems.base import explain
 from postselect.records.schema import MODEL_UNITS
 from postselect.simulators import selection
@@ -115,6 +115,7 @@ class IdealDigitizer(Digitizer):
             time_units=MODEL_UNITS,
             measure=selection.default_measure(self._model),
             attrs=attrs,
+            qubits=qubits_of(self._model),
             warnings=notes + selection.model_doubts(self._model, Request(self.dt(), samples)),
         )
 

@@ -6,7 +6,7 @@ from postselect._checks import positive_number
 from postselect.errors import InputError
 from postselect.models.gaussian import GaussianModel
 from postselect.models.normal_modes import NormalModes
-from postselect.models.systems import Model, System
+from postselect.models.systems import Model, System, qubits_of
 from postselect.models.systems.base import Equations
 from postselect.simulators.engine import Engine, Request
 from postselect.simulators.evolution import require_states
@@ -45,4 +45,4 @@ def model_doubts(model: Model, request: Request) -> list[str]:
 
 
 def default_measure(model: Model) -> str:
-    return model.default_measure if isinstance(model, System) else "x"
+    return model.default_measure if isinstance(model, System) else "z" if qubits_of(model) else "x"

@@ -10,12 +10,13 @@ import numpy.typing as npt
 from postselect._checks import positive_number, whole_number
 from postselect._resources import require_memory
 from postselect.errors import InputError, PostselectWarning
-from postselect.models.systems import Model, System, describe, equations_of
+from postselect.models.systems import Model, System, describe, equations_of, qubits_of
 from postselect.records import schema
-from postselect.records.quadratures import shot_angles
+from postselect.records.quadratures import as_stated, shot_angles
 from postselect.simulators import selection
 from postselect.simulators.engine import Request
 from postselect.simulators.evolution import KEPT
+from postselect.simulators.noise import noise_of
 from postselect.simulators.shots import choose_seed, make_shots, require_room
 from postselect.simulators.trajectories import Trajectories
 
@@ -40,9 +41,11 @@ def simulate(
         shots: Number of trajectories.
         duration: Length of a shot, in the inverse of the unit of the model's rates.
         dt: Sample interval. A sample is the mean of dI/dt over it.
-        measure: The final quadrature: "x", "p", an angle in radians, or "all" to cycle through three.
+        measure: The final quadrature: "x", "p", an angle in radians, or "all" to cycle through three. For qubits
+            it is their axis: "x", "y", "z", one of those for each, or "all" for random ones.
         seed: Fixes every shot, whatever `shots` and `threads` are.
-        keep: Hidden quantities to return: "means", "covariances", and in Hilbert space "states".
+        keep: Hidden quantities to return: "means", "covariances", in Hilbert space "states", and "noise" for the
+            dW of each sample.
         times: When to keep them. The default is 0 and the end of every sample.
         step: The longest time step in Hilbert space, in place of the engine's choice. Gaussian models need none.
         threads: The default is one a core.
@@ -57,8 +60,9 @@ def simulate(
     shots, seed = whole_number("shots", shots), choose_seed(seed)
     samples, notes = selection.count_samples(duration, dt)
     kept = frozenset([keep] if isinstance(keep, str) else keep)
-    if unknown := kept - set(KEPT):
-        raise InputError(f"keep takes {', '.join(KEPT)}; got {', '.join(sorted(unknown))}.")
+    if unknown := kept - {*KEPT, "noise"}:
+        raise InputError(f"keep takes {', '.join(KEPT)}, noise; got {', '.join(sorted(unknown))}.")
+    noisy, kept = "noise" in kept, kept - {"noise"}
     if times is not None and not kept:
         raise InputError("times says when to keep hidden quantities, but keep names none.")
     longest = None if step is None else positive_number("step", step)
@@ -67,13 +71,18 @@ def simulate(
     require_memory(4 * shots * samples * model.geometry.sites, f"{shots} shots", "Ask for fewer shots.")
     engine = selection.build_engine(equations, request)
     require_room(engine, shots)
-    angles = shot_angles(selection.default_measure(model) if measure is None else measure, 0, shots)
+    qubits = qubits_of(model)
+    angles = shot_angles(selection.default_measure(model) if measure is None else measure, 0, shots, qubits)
     made = make_shots(engine, seed, 0, angles, threads=threads)
+    if noisy:
+        made["noise"] = noise_of(equations, request, seed, angles, threads)
     notes += selection.model_doubts(model, request) + engine.doubts(made)
     for note in notes:
         warnings.warn(note, PostselectWarning, stacklevel=2)
 
-    run = schema.make_run(made["record"], made["outcome"], dt=dt, angle=angles, time_units=schema.MODEL_UNITS)
+    run = schema.make_run(
+        made["record"], made["outcome"], dt=dt, time_units=schema.MODEL_UNITS, **as_stated(angles, qubits)
+    )
     run.record.attrs["units"] = schema.MODEL_UNITS
     run.attrs |= {"seed": seed, **model.geometry.to_attrs()}
     if isinstance(model, System):

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
+from postselect.errors import InputError
 from postselect.models.systems.base import Equations
 from postselect.simulators.engine import Engine
 from postselect.simulators.evolution import Evolution
@@ -18,13 +19,20 @@ class Trajectories(Evolution):
     """
 
     def __init__(self, run: xr.Dataset, equations: Equations, engine: Engine, made: dict[str, Array]) -> None:
-        self.run = run
+        self.run, self._noise = run, made.get("noise")
         self.choices = dict(engine.choices)
         request, shots = engine.request, run.sizes["shot"]
         arrays = made | {name: np.broadcast_to(one, (shots, *one.shape)) for name, one in engine.shared.items()}
         times = [float(f"{edge * request.dt:.12g}") for edge in request.edges]
         kept = {name: arrays[name] for name in sorted(request.keep)}
         super().__init__(equations, kept, times, engine.operators if kept else (), ("shot", "time"))
+
+    @property
+    def noise(self) -> xr.DataArray:
+        """The Wiener increment dW of each sample, shaped as the record: what surprises an observer of it."""
+        if self._noise is None:
+            raise InputError("The noise was not kept. Pass keep='noise' to simulate.")
+        return self.run.record.copy(data=self._noise).rename("noise").drop_attrs(deep=False)
 
     def __repr__(self) -> str:
         shots, sites, samples = self.run.record.shape

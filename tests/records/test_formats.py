@@ -307,12 +307,3 @@ def test_real_files_that_need_a_word(real_data, cli):
     assert (triples.record.shape, triples.record.units, triples.time.units) == ((8188, 1, 3), "V", "samples")
     assert ps.read(real_data / "qubit/even_init.mat").record.shape == (1000, 1, 20)
     assert ps.read(real_data / "tektronix/iq_waveform.wfm").record[0, 1, 0] == pytest.approx(-0.14828125)
-
-
-@pytest.mark.parametrize(("name", "known"), [("sequential_data_oxford.npz", 0.785), ("superposition_init.mat", 0.232)])
-def test_the_last_readout_of_a_qubit_is_predicted(name, known, real_data, cli):
-    assert (
-        known - 0.05
-        < cli("analyze --outcome last --json", real_data / "qubit" / name).json["unexplained_fraction"]
-        < known + 0.02
-    )

@@ -1,6 +1,6 @@
 """A bounded part of a run's records, from all along it, on which they are checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -26,11 +26,16 @@ class Excerpt:
 
     @classmethod
     def of(cls, data: Data) -> Self:
+        """Of shots that differ in length, it takes the longer half, and of them only the samples that all have."""
+        long = np.arange(data.shots)
+        if "length" in data.run:
+            shared = int(np.median(lengths := data.run["length"].values))
+            data, long = replace(data, run=data.run.isel(time=slice(-shared, None))), np.flatnonzero(lengths >= shared)
         sampling, samples = data.sampling, min(data.samples, _MOST_KEPT)
         inputs = sampling.channels + np.arange(min(sampling.inputs, _MOST_INPUTS))
         kept = _MOST_KEPT // ((min(sampling.channels, _LEAST_CHANNELS) + len(inputs)) * samples)
         read = _MOST_READ // (sampling.sources * samples)
-        shots = spread_shots(data.shots, max(min(kept, read), min(_LEAST_SHOTS, 4 * read), 1))
+        shots = long[spread_shots(len(long), max(min(kept, read), min(_LEAST_SHOTS, 4 * read), 1))]
         count = int(np.clip(_MOST_KEPT // (len(shots) * samples), _LEAST_CHANNELS, None))
         channels = np.unique(np.linspace(0, sampling.channels - 1, min(count, sampling.channels)).astype(int))
         sources = np.append(channels, inputs)

@@ -39,9 +39,8 @@ class Screening:
         size, screens = data.sampling.sources * data.samples, {}
         counts = np.bincount(data.level) if data.levels else np.array([data.shots])
         wanted = max(40, min(5000, _PILOT_SAMPLES // size // len(counts)))
-        for level in (
-            np.flatnonzero(counts >= LEAST_SHOTS) if "record" in data.run and 40 * size < _MOST_IN_A_PILOT else ()
-        ):
+        screenable = "record" in data.run and "length" not in data.run and 40 * size < _MOST_IN_A_PILOT
+        for level in np.flatnonzero(counts >= LEAST_SHOTS) if screenable else ():
             shots = spread_shots(counts[level], wanted)
             pilot = some_records(data.run, np.flatnonzero(data.level == level)[shots] if data.levels else shots)
             jumps = isinstance(data, Shots) and data.discrete

@@ -28,7 +28,7 @@ def record_checks(data: Data, excerpt: Excerpt | None, screened: bool) -> list[C
     if excerpt is not None:
         checks += digitizer_checks(excerpt)
         if not screened:
-            checks.append(glitches.in_pieces(excerpt.record, excerpt.channels, data.run.time.values))
+            checks.append(glitches.in_pieces(excerpt.record, excerpt.channels, excerpt.data.run.time.values))
     return checks
 
 

@@ -19,17 +19,18 @@ from postselect.errors import InputError
 from postselect.records import schema
 from postselect.records.chunks import channel_count, load_chunk, signals_of
 from postselect.records.context import as_labels
+from postselect.records.discrete import MOST_VALUES, few_values
 from postselect.records.geometry import Geometry
 from postselect.records.outcomes import outcome_geometry
-from postselect.records.quadratures import merged_angles, quadrature_name
+from postselect.records.quadratures import FIRST_AXIS, merged_angles, quadrature_name, setting_name
 from postselect.records.sampling import Sampling
 
 OUTCOME, NEXT_SAMPLE, STATE = "outcome", "next sample", "state"
 FOLDS = 10
 #: With fewer shots a setting, slabs of the lattice are held out in place of shots.
 _SHOTS_FOR_FOLDS = 4
-#: Outcomes that take no more values than this are discrete.
-_MOST_DISCRETE = 8
+#: Probabilities are predicted for up to so many discrete outcomes a shot.
+_MOST_PREDICTED = 16
 _LEAST_SAMPLES, LEAST_LENGTH = 256, 16
 #: The predictor of a trace is designed and scored on so many first samples.
 _PREDICTED = 2**21
@@ -101,9 +102,14 @@ class Shots(Data):
             # Each label is shared out evenly, in whatever order its shots were taken.
             order = shots[np.argsort(data.places[shots], kind="stable")] if "label" in run else shots
             data.fold[order, 0] = np.tile(np.arange(folds, dtype=np.int8), -(-count // folds))[:count]
-            own = outcome if count == len(outcome) else outcome[shots]
+            # A qubit may well give one outcome always, along one of its axes.
+            own = outcome if count == len(outcome) or "basis" in run else outcome[shots]
             if (flat := np.flatnonzero(np.ptp(own, axis=0 if count >= LEAST_SHOTS else None) == 0)).size:
                 raise InputError(f"outcome is the same in every shot at site {flat[0]}: it has no variance.")
+        if "length" in run and data.values is None:
+            raise InputError("Shots of different lengths need discrete outcomes. Analyse each length apart.")
+        if "basis" in run and (data.values is None or len(data.values) != 2):
+            raise InputError("With a basis, outcomes must take two values. Sort analogue ones with --classify 2.")
         if fewest >= _SHOTS_FOR_FOLDS:
             return data
         place = np.indices(geometry.shape)[np.argmax(geometry.shape)].ravel()
@@ -111,7 +117,24 @@ class Shots(Data):
 
     @cached_property
     def discrete(self) -> bool:
-        return len(np.unique(self.outcome[:2000, :16])) <= _MOST_DISCRETE
+        return len(np.unique(self.outcome[:2000, :16])) <= MOST_VALUES
+
+    @cached_property
+    def values(self) -> Array | None:
+        """The values of discrete outcomes, rising; None unless their probabilities can be predicted."""
+        fit = self.discrete and self.outcome.shape[1] <= _MOST_PREDICTED and self.fold.shape[1] == 1
+        return few_values(self.outcome) if fit else None
+
+    @cached_property
+    def classes(self) -> Array:
+        """(shot, site): each outcome's place among the `values`."""
+        assert self.values is not None
+        return np.searchsorted(self.values, self.outcome)
+
+    @property
+    def axes(self) -> Array | None:
+        """(setting, qubit): 0, 1 or 2 for x, y or z; None if the run has no basis."""
+        return (self.angles - FIRST_AXIS).astype(int) if "basis" in self.run else None
 
     def shots_of(self, setting: int) -> Array:
         return np.flatnonzero(self.setting == setting)
@@ -122,8 +145,7 @@ class Shots(Data):
         return max(int(self.shots_of(setting)[:share][-1]) + 1 for setting in range(len(self.angles)))
 
     def name_of(self, setting: int) -> str:
-        names = {quadrature_name(angle) for angle in np.unique(self.angles[setting])}
-        return names.pop() if len(names) == 1 else f"pattern {setting + 1}"
+        return setting_name(self.angles[setting]) or f"pattern {setting + 1}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +159,8 @@ class Traces(Data):
     @classmethod
     def of(cls, run: xr.Dataset) -> Self:
         shots, _, length = schema.shape_of(run)
+        if "length" in run:
+            raise InputError("Shots of different lengths need discrete outcomes. Analyse each length apart.")
         if schema.time_units(run) == schema.SAMPLES:
             raise InputError(
                 "The data state no sample interval, which frequencies need. Give it with --dt SECONDS, or name "
@@ -222,13 +246,16 @@ def require_shots(fewest: int, settings: int, geometry: Geometry) -> None:
     """Refuse a run whose rarest setting has too few shots."""
     if fewest < LEAST_SHOTS and not (geometry.periodic and fewest * geometry.sites >= LEAST_SITES):
         hint = f" A uniform lattice (--periodic) needs only {LEAST_SITES} sites in all shots." * (geometry.sites > 1)
-        each = f" for each of the {settings} final angles, and the rarest has" if settings > 1 else ", and got"
+        each = f" for each of the {settings} final angles or axes, and the rarest has" if settings > 1 else ", and got"
         raise InputError(f"Too few shots: a variance with an error bar needs {LEAST_SHOTS}{each} {fewest}.{hint}")
 
 
 def settings_of(run: xr.Dataset) -> tuple[Array, Array]:
-    """The distinct settings, x first and p second, and the index of each shot's setting."""
+    """The distinct settings, x first and p second or for qubits z first, and the index of each shot's setting."""
     shots, sites = run.sizes["shot"], outcome_geometry(run).sites
+    if "basis" in run:
+        patterns, setting = np.unique((run.basis.values.astype(np.int8) + 1) % 3, axis=0, return_inverse=True)
+        return FIRST_AXIS + (patterns + 2) % 3, setting.ravel()
     if "angle" not in run:
         return np.full((1, sites), np.nan), np.zeros(shots, int)
     stated = run.angle.values.astype(float, copy=False).reshape(shots, -1)

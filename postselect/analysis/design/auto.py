@@ -15,7 +15,7 @@ from postselect.errors import InputError
 def candidates(data: Shots, options: Options, *, linear: bool = False) -> tuple[list[Fit], str]:
     """The fits, best first, and a few sentences on why."""
     sources, fits, skipped = data.sampling.sources, {"wiener": fit_route("wiener", data, options)}, []
-    if sources == 1 and data.sampling.plain:
+    if sources == 1 and data.sampling.plain and data.values is None:
         with suppress(InputError):
             found = fit_route("record", data, options)
             # Held-out shots judge it here, so what it assumed does not matter, and a misfit spoils only its rates.

@@ -31,6 +31,27 @@ class Options:
 
 
 @dataclass(frozen=True)
+class Chances:
+    """What a filter that never saw a shot predicts of its discrete outcomes."""
+
+    #: (shot, site, value)
+    each: Array
+    #: (shot): the chance of the outcomes that did occur, all together.
+    joint: Array
+    #: (shot, component): the qubits' final state, and the state that their imperfect readout makes it seem.
+    states: Array | None = None
+    seeming: Array | None = None
+
+    @classmethod
+    def independent(cls, each: Array, classes: Array) -> "Chances":
+        return cls(each, np.take_along_axis(each, classes[..., None], 2).prod((1, 2)))
+
+    @property
+    def loss(self) -> Array:
+        return -np.log(np.maximum(self.joint, 1e-12))
+
+
+@dataclass(frozen=True)
 class Fit:
     """A filter designed on the data, and estimators shaped (shot, site)."""
 
@@ -49,6 +70,7 @@ class Fit:
     assumptions: list[str] = field(default_factory=list)
     #: The shots of `in_sample`, if they are not the first.
     trained: Array | None = None
+    chances: Chances | None = None
 
     def training_residuals(self, data: Shots, setting: int, level: int | None = None) -> tuple[Array, Array]:
         """Outcome − estimator for the shots of a setting that the filter was designed on: held out, and in sample."""

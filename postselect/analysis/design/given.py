@@ -27,7 +27,7 @@ def fit(data: Shots, given: Filter) -> Fit:
             "system has changed since it was designed."
         )
         checks.append(caveat(NAME, message))
-    checks += [check for one in given._plain_filters()[:1] for check in _detector_changes(data, one, given)]
+    checks += detector_changes(data, given)
     if given.target == OUTCOME and given.samples != data.samples:
         message = (
             f"The filter was designed for shots of {given.samples} samples, and these have {data.samples}. "
@@ -53,8 +53,8 @@ def noise_of(data: Shots) -> dict[str, Any]:
     return {"channel_noise": steps.mean(0).tolist(), "channel_noise_error": (steps.std(0) / len(steps) ** 0.5).tolist()}
 
 
-def _detector_changes(data: Shots, member: Filter, whole: Filter) -> list[Check]:
-    then = whole.info
+def detector_changes(data: Shots, whole: Filter) -> list[Check]:
+    then, member = whole.info, whole._plain_filters()[0]
     if "channel_noise" in then and (now := noise_of(data)):
         noises, errors = (np.array([one[key] for one in (now, then)]) + 1e-300 for key in now)
         changes = np.log(noises[0] / noises[1])

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from postselect.analysis.design.fitting import Fit, Options
 from postselect.analysis.design.kept import kept_fit
 from postselect.analysis.design.routes import ROUTES, check_method, fit_route
 from postselect.analysis.filters.base import Filter
+from postselect.analysis.filters.chances import ChanceFilter
 from postselect.analysis.filters.labelled import LabelledFilter
 from postselect.analysis.filters.linear import LinearFilter
 from postselect.errors import InputError
@@ -71,6 +73,8 @@ def checked_options(methods: list[str], model: "Model | None", fit: str | Iterab
 def design_shots(data: Shots) -> Array:
     """The shots that the filters of a long run are designed and compared on: the first, or with labels some of all."""
     geometry, settings = data.sampling.geometry, len(data.angles)
+    if data.values is not None:  # Their routes choose for themselves.
+        return np.arange(data.shots)
     wanted = _DESIGN_SHOTS * settings
     if geometry.sites > 1:
         enough = (_UNIFORM_SITES, 2 * LEAST_SHOTS) if geometry.periodic else (_LOCAL_SITES, 1000)
@@ -90,7 +94,24 @@ def fits_of(data: Shots, request: Request, *, outcomes: int | None = None) -> tu
 
     For a run of so many `outcomes` in all, the last fit may be that of the model's own filter, for comparison only.
     """
+    if data.values is None:
+        return _for_any_outcomes(data, request, outcomes)
+    from postselect.analysis.design import discrete  # Few runs need what it loads.
+
+    others = partial(_for_any_outcomes, data, request, outcomes if request.method != "auto" else None)
+    return discrete.fits_of(data, request.method, request.given, request.options, others)
+
+
+def linear_fit(data: Shots, request: Request) -> Fit:
+    return _for_any_outcomes(data, request, None)[0][0]
+
+
+def _for_any_outcomes(data: Shots, request: Request, outcomes: int | None) -> tuple[list[Fit], str]:
     method, filter_given = request.method, request.given
+    if isinstance(filter_given, ChanceFilter):
+        raise InputError("The filter is for discrete outcomes, and these are not. Sort them with --classify N.")
+    if method != "auto" and ROUTES[method].discrete:
+        fit_route(method, data, request.options)  # It refuses.
     if "record" not in data.run and method == "auto" and filter_given is None:
         if data.levels is not None:
             raise InputError("The run kept only estimators, from a filter that knew no labels, so it cannot take any.")

@@ -13,6 +13,8 @@ class Route:
     linear: bool
     #: Whether it takes any channels and inputs, and not only one channel for each outcome.
     any_channels: bool
+    #: Whether it is for discrete outcomes alone. Such a route sees to labels itself.
+    discrete: bool = False
 
 
 ROUTES = {
@@ -22,6 +24,8 @@ ROUTES = {
     "analytic": Route(linear=True, any_channels=False),
     "regression": Route(linear=True, any_channels=False),
     "quantum": Route(linear=False, any_channels=False),
+    "logistic": Route(linear=False, any_channels=True, discrete=True),
+    "sme": Route(linear=False, any_channels=True, discrete=True),
 }
 
 
@@ -31,6 +35,8 @@ def check_method(method: str) -> None:
 
 
 def fit_route(method: str, data: Shots, options: Options) -> Fit:
+    if ROUTES[method].discrete and data.values is None:
+        raise InputError(f"The {method} filter needs discrete outcomes. Sort analogue ones with --classify N.")
     if not (ROUTES[method].any_channels or data.sampling.plain):
         raise InputError(
             f"The {method} filter takes one channel for each outcome and no inputs, and the data have {data.sampling} "
@@ -52,6 +58,10 @@ def _loaded(method: str) -> Callable[[Shots, Options], Fit]:
             from postselect.analysis.design.analytic import fit
         case "regression":
             from postselect.analysis.design.regression import fit
+        case "logistic":
+            from postselect.analysis.design.logistic import fit
+        case "sme":
+            from postselect.analysis.design.sme import fit
         case _:
             from postselect.analysis.design.quantum import fit
     return fit

@@ -10,7 +10,7 @@ from postselect.analysis.core.check import Check, caveat
 from postselect.analysis.core.data import Shots
 from postselect.analysis.design.fitting import Options
 from postselect.errors import InputError
-from postselect.models.systems import Model, System, equations_of, from_description
+from postselect.models.systems import Model, System, equations_of, from_description, qubits_of
 from postselect.models.systems.base import Equations
 from postselect.records.schema import SAMPLES, json_attr
 
@@ -34,6 +34,10 @@ class Stated:
         model = from_description(description) if options.model is None else options.model
         if data.sampling.time_units == SAMPLES:
             raise InputError(f"The {method} filter needs the sample interval. Give it with --dt.")
+        if qubits_of(model) or "basis" in data.run:
+            raise InputError(
+                "For qubits, the filter of a model is quantum. It needs discrete outcomes and a model of qubits."
+            )
         if model.geometry.sites != data.sampling.geometry.sites:
             raise InputError(f"The model's geometry is {model.geometry}, but the data's is {data.sampling.geometry}.")
         return cls(model, data.samples * data.sampling.dt, *assumed_angles(data, method))

@@ -25,6 +25,17 @@ _DRAWS, _DRAWS_IF_LARGE, _FEW_SITES = 2000, 200, 16
 _MOST_SITES = 64
 
 Sites = int | Sequence[int]
+_ENTROPY = "An upper bound on the trajectories' mean entropy, for any states: none has more than the Gaussian one."
+#: What each figure proves, whatever the filter, if the outcomes are in quantum units and their noise is known.
+CERTIFIED = {
+    "purity": "A lower bound on the trajectories' mean purity only if their states are Gaussian.",
+    "squeezing_db": "A lower bound on the squeezing of the trajectories' mean covariance, for any states.",
+    "entropy": _ENTROPY,
+    "entropy_as_measured": _ENTROPY,
+    "if_pure": "No bound. It is an estimate for a pure Gaussian state.",
+    "negativity": "Above 0 it proves entanglement in some trajectories, for any states. Its size is a lower bound only "
+    "for Gaussian states that share one covariance.",
+}
 
 
 def determines_state(angles: Array) -> bool:

@@ -12,7 +12,9 @@ import numpy as np
 from postselect._typing import Array
 from postselect.analysis.core.blocks import LEAST_SHOTS
 from postselect.analysis.core.estimates import Estimate, ratio_of
+from postselect.analysis.estimators.chances import true_variances
 from postselect.analysis.estimators.residuals import Residuals, Sample
+from postselect.records.discrete import readout_errors
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,15 @@ def variances_of(residuals: Residuals, site: int | None = None) -> Variances:
         variance = noise.variance if site is None else residuals.noise_between(site, site)
         readout = Estimate(variance, float(np.sqrt(noise.errors[0, 0])))
     total = squares(residuals.deviation)
+    if residuals.fit.chances is not None and readout_errors(residuals.data.run):
+        conditional, unconditional = true_variances(residuals, site)
+    else:
+        conditional = (residuals.variance if site is None else residuals.conditional(squares)).estimate
+        unconditional = residuals.denoised(Sample(total), squares).estimate
     return Variances(
         len(residuals.shots),
-        (residuals.variance if site is None else residuals.conditional(squares)).estimate,
-        residuals.denoised(Sample(total), squares).estimate,
+        conditional,
+        unconditional,
         ratio_of(squares(residuals.held_out), total if total.any() else total + np.nan),
         readout,
     )

@@ -22,7 +22,7 @@ from postselect.errors import InputError, PostselectWarning
 from postselect.records import schema
 from postselect.records.geometry import Geometry
 from postselect.records.outcomes import TARGET
-from postselect.records.quadratures import quadrature_name, same_angle
+from postselect.records.quadratures import quadrature_name, same_angle, setting_name
 from postselect.records.sampling import Sampling
 from postselect.records.shaping import for_one_channel
 from postselect.records.storage import store
@@ -105,13 +105,19 @@ class Filter(ABC):
             estimates[rows] = found
         return xr.DataArray(estimates, dims=("shot", self._axis), name="estimator")
 
+    def probabilities(self, run: xr.Dataset) -> xr.DataArray:
+        """Of an sme or logistic filter: the chance of each `value` of each shot's outcomes."""
+        raise InputError(
+            f"The {self.method} filter gives no probabilities. Design one with the method sme or logistic."
+        )
+
     def for_label(self, label: float | str) -> "Filter":
         """Of a filter that was designed with labels: the plain filter for shots with this one."""
         raise InputError(f"The filter was designed without labels, so it has no part for the label {label!r}.")
 
     def stream(self, quadrature: str | None = None) -> Stream:
         """An object whose `process` takes samples a chunk at a time. The default quadrature is the filter's first."""
-        names = [quadrature_name(angle) for angle in self._angles[:, 0]]
+        names = list(map(_name, self._angles))
         if quadrature not in (None, *names):
             raise InputError(f"The filter estimates {', '.join(names)}, and not {quadrature!r}.")
         return Stream(partial(self._follower, 0 if quadrature is None else names.index(quadrature)), self._sampling)
@@ -135,6 +141,10 @@ class Filter(ABC):
     def _plain_filters(self) -> Sequence["Filter"]:
         """Those that it is made of."""
         return [self]
+
+    def _undoing_errors(self) -> Array | None:
+        """(site, true value, value read): what takes out the readout errors that the filter has found, if it has."""
+        return None
 
     def _panels(self) -> list[Panel]:
         return [Panel("Filter", "", partial(draw_taps, {}))]
@@ -214,19 +224,21 @@ class Filter(ABC):
     def _keys(self, run: xr.Dataset) -> list[Array]:
         """What the filter must know of each shot: first, which of its settings estimates that outcome."""
         self._require_fit(run)
-        if "angle" not in run:
+        if "angle" not in run and "basis" not in run:
             return [np.zeros(run.sizes["shot"], int)]
         angles, setting = settings_of(run)
         matches = []
         for row in angles:
             fits = np.flatnonzero(same_angle(self._angles, row).all(1))
             if not fits.size or (len(angles) > 1 and np.isnan(self._angles).any()):
-                own = ", ".join(quadrature_name(angle) for angle in self._angles[:, 0])
-                raise InputError(
-                    f"The filter's quadrature (angle) is {own}, but the data measure {quadrature_name(row[0])}."
-                )
+                own, what = ", ".join(map(_name, self._angles)), "basis" if "basis" in run else "quadrature (angle)"
+                raise InputError(f"The filter's {what} is {own}, but the data measure {_name(row)}.")
             matches.append(min(fits, key=lambda index: np.abs(self._angles[index] - row).max()))
         return [np.array(matches)[setting]]
+
+
+def _name(angles: Array) -> str:
+    return setting_name(angles) or quadrature_name(angles[0])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

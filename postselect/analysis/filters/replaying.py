@@ -80,6 +80,8 @@ class ReplayFilter(FeatureFilter):
         if isinstance(self._model, System):
             return variables | {"model": ((), 0, {"description": json.dumps(describe(self._model))})}
         own = self._model._operators
+        if own.schedule is not None:
+            raise InputError("A filter whose Hamiltonian is a function cannot be saved, since nothing is pickled.")
         matrices = np.array([one.toarray() for one in (own.hamiltonian, *own.channels, *own.x, *own.p)])
         matrices = np.concatenate([matrices, own.initial_density[None]])
         return variables | {

@@ -8,13 +8,14 @@ from postselect.analysis.filters.base import EXTENDED, Filter
 from postselect.analysis.filters.kalman import KalmanFilter
 from postselect.analysis.filters.labelled import LabelledFilter
 from postselect.analysis.filters.linear import LocalFilter
+from postselect.analysis.filters.logistic import LogisticFilter
 from postselect.analysis.filters.network import NetworkFilter
 from postselect.analysis.filters.uniform import UniformFilter
 from postselect.errors import InputError
 from postselect.records.storage import open_stored
 
 _FORMS: dict[str, type[Filter]] = {
-    form._form: form for form in (LocalFilter, UniformFilter, NetworkFilter, LabelledFilter)
+    form._form: form for form in (LocalFilter, UniformFilter, NetworkFilter, LabelledFilter, LogisticFilter)
 }
 
 
@@ -30,6 +31,10 @@ def filter_from(stored: xr.Dataset, source: str) -> Filter:
         from postselect.analysis.filters.replaying import ReplayFilter  # The models are slow to load.
 
         kind = ReplayFilter
+    elif form.removesuffix(EXTENDED) == "sme":
+        from postselect.analysis.filters.sme import SmeFilter
+
+        kind = SmeFilter
     if kind is None:
         raise InputError(f"{source} holds a filter of the form {form!r}, unknown here. Upgrade postselect.")
     try:

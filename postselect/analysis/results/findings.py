@@ -1,8 +1,8 @@
 """The numbers that postselection recovers from a run with outcomes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from postselect.analysis.checks import station
 from postselect.analysis.checks.assumptions import assumptions_of
 from postselect.analysis.checks.suite import outcome_checks
 from postselect.analysis.core.blocks import LEAST_SHOTS
+from postselect.analysis.core.check import Check, merged
 from postselect.analysis.core.data import Shots
 from postselect.analysis.core.estimates import Estimate, Score
 from postselect.analysis.design.fitting import Design
@@ -24,7 +25,7 @@ from postselect.analysis.estimators.memory import memory_time
 from postselect.analysis.estimators.pair_binning import PairBinning
 from postselect.analysis.estimators.residuals import Residuals, Sample
 from postselect.analysis.estimators.selection import Selection, select
-from postselect.analysis.estimators.state import GaussianState, determines_state
+from postselect.analysis.estimators.state import CERTIFIED, GaussianState, determines_state
 from postselect.analysis.estimators.variances import Variances, variances_by_label, variances_of
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.export import Export, export
@@ -32,7 +33,11 @@ from postselect.analysis.results.base import Basis, Judged
 from postselect.errors import InputError
 from postselect.records.chunks import some_records, spread_shots
 from postselect.records.outcomes import outcome_axis
+from postselect.records.quadratures import FIRST_AXIS
 from postselect.records.schema import run_warnings
+
+if TYPE_CHECKING:
+    from postselect.analysis.results.jumps import JumpResult
 
 _MOST_IN_A_CURVE = 200_000
 _MOST_LISTED = 16
@@ -43,6 +48,8 @@ def check_block(block: int | None, angles: Array, shots: int) -> None:
     """Refuse a block that these settings (setting, site) cannot give the entropy of."""
     if block is not None:
         chosen_sites(whole_number("block", block), angles.shape[1])
+        if np.any(angles >= FIRST_AXIS):
+            raise InputError("A block is for oscillators. With a basis, qubits get their bounds without one.")
         if not determines_state(angles) or shots < LEAST_SHOTS * len(angles):
             raise InputError(f"The entropy of a block {_NEEDS_ALL}")
 
@@ -62,12 +69,14 @@ class Findings(Judged):
         self.left_out: Array = np.flatnonzero(basis.flags & (basis.kept is not None))
         self.filter: Filter = self._fit.filter
         self.reason = design.reason
+        self.jumps: JumpResult | None = None
         self.comparison: list[Score] = design.comparison
         self.quadratures: dict[str, Variances] = {one.name: variances_of(one) for one in self._settings}
         self._headline = next(iter(self.quadratures.values()))
         enough = min(one.shots for one in self.quadratures.values()) >= LEAST_SHOTS
         # A conditional variance beside an unconditional one is no covariance of any state.
         enough &= len({one.predicts for one in self._settings}) == 1
+        enough &= data.axes is None
         self._state = GaussianState(self._settings, pure) if enough and determines_state(data.angles) else None
         self._expected = station.expected_of(self._settings)
         checks = [
@@ -75,11 +84,30 @@ class Findings(Judged):
             *station.against_the_model(self.run, self._expected, self.quadratures, self.filter.method, self.comparison),
             *self._fit.checks,
             *(() if self._state is None else self._state._checks(block)),
-            *outcome_checks(self._settings, self.quadratures, basis.excerpt, basis.flags, self.memory_time),
+            *self._outcome_checks(),
             *basis.checks,
         ]
-        said = {"state": self._state is not None, "pure": pure, "left_out": len(self.left_out) > 0}
-        self._judge(checks, assumptions_of(self._settings[0], **said), run_warnings(basis.run))
+        self._judge(checks, self._assumptions(), run_warnings(basis.run))
+
+    def _adopt(self, jumps: "JumpResult") -> None:
+        self.jumps = jumps
+        self.checks = merged([*self.checks, *jumps.checks])
+        self.assumptions, self.warnings = (
+            [*self.assumptions, *jumps.assumptions],
+            list(dict.fromkeys(self.warnings + jumps.warnings)),
+        )
+
+    def _outcome_checks(self) -> Iterable[Check]:
+        basis = self._basis
+        return outcome_checks(self._settings, self.quadratures, basis.excerpt, basis.flags, self.memory_time)
+
+    def _assumptions(self) -> Iterable[str]:
+        state, pure = self._state is not None, self._state is not None and self._state._pure
+        return assumptions_of(self._settings[0], state=state, pure=pure, left_out=len(self.left_out) > 0)
+
+    @cached_property
+    def _exported(self) -> Filter:
+        return self.filter
 
     @property
     def conditional_variance(self) -> Estimate:
@@ -206,8 +234,8 @@ class Findings(Judged):
             if run.sizes["site"] > 1 or len(shots) < LEAST_SHOTS:
                 raise InputError("The run kept too few records to export its filter. Take it with --keep records.")
             traces = run.example.values[self._data.numbers(shots), None]
-        keys = self.filter._keys(run.isel(shot=shots))
-        return export(self.filter, keys, traces.astype(float), self._data.outcome[shots, :, None], bits)
+        keys = self._exported._keys(run.isel(shot=shots))
+        return export(self._exported, keys, traces.astype(float), self._data.outcome[shots, :, None], bits)
 
     @cached_property
     def convergence(self) -> xr.Dataset:
@@ -231,6 +259,7 @@ class Findings(Judged):
             "quadrature": headline,
             "quadratures": quadratures,
             **({} if self._state is None else self._state.to_dict(self._block)),
+            **({} if self._state is None else {"certified": self._certified}),
             "method": self.filter.method,
             "reason": self.reason,
             "filter": self.filter.info,
@@ -241,8 +270,16 @@ class Findings(Judged):
                 "value": curve.variance.values.tolist(),
                 "error": curve.error.values.tolist(),
             },
+            **({} if self.jumps is None else self.jumps._numbers()),
             **self._verdicts(),
         }
+
+    @property
+    def _certified(self) -> dict[str, str]:
+        """For each figure of `state`, what it proves of states that need not be Gaussian."""
+        assert self._state is not None
+        shown = self._state.to_dict(self._block)
+        return {name: CERTIFIED["if_pure" if name == "entropy" and self._state._pure else name] for name in shown}
 
     @property
     def _on_a_lattice(self) -> bool:

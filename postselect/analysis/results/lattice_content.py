@@ -45,6 +45,8 @@ def tables(result: Findings) -> list[Table]:
                 [(labels[key], str(Estimate(**one)) if one else "not known") for key, one in numbers.items()],
             )
         )
+        rows = [(labels[key], sentence) for key, sentence in result._certified.items() if key in numbers]
+        found.append(Table("What these figures prove", rows, ("figure", "what it proves"), result._on_a_lattice))
     return found
 
 

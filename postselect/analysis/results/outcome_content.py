@@ -43,10 +43,11 @@ def content(result: Findings) -> Content:
         subtitle=f"{describe_run(result.run)}; {result.filter.method} filter",
         tables=[
             _numbers(result),
-            *_parts(result),
+            *parts(result),
             *lattice_content.tables(result),
             *filter_tables(result.filter.info),
-            *_comparison(result),
+            *comparison(result),
+            *(result.jumps._tables() if result.jumps else ()),
             provenance(result.run),
         ],
         remarks=[_ERRORS + _BOUND * result.upper_bound, *_REMARKS, *[_ON_A_LATTICE] * result._on_a_lattice],
@@ -82,6 +83,7 @@ def content(result: Findings) -> Content:
                 partial(_draw_bins, result),
             ),
             *lattice_content.panels(result),
+            *(result.jumps._panels() if result.jumps else ()),
             *[Panel("Variance for each label", "Within a trajectory.", partial(_draw_labels, result))]
             * bool(result.by_label()),
         ],
@@ -114,13 +116,13 @@ def _numbers(result: Findings) -> Table:
     return Table("The numbers", rows, ("measured", *result.quadratures))
 
 
-def _parts(result: Findings) -> list[Table]:
+def parts(result: Findings) -> list[Table]:
     """The headline quadrature for each label, and for each of a few outcomes."""
 
-    def table(what: str, parts: Mapping[Any, Variances | None]) -> Table:
+    def table(what: str, found: Mapping[Any, Variances | None]) -> Table:
         rows = [
             (f"{name:.6g}" if isinstance(name, float) else str(name), *cells)
-            for name, one in parts.items()
+            for name, one in found.items()
             for cells in [
                 (str(one.shots), str(one.conditional_variance), str(one.unconditional_variance))
                 if one
@@ -130,7 +132,7 @@ def _parts(result: Findings) -> list[Table]:
         return Table(f"Each {what}", rows, (what, "shots", "conditional variance", "unconditional"), len(rows) <= 24)
 
     outcomes = dict(enumerate(result.by_outcome())) if result._lists_outcomes else {}
-    return [table(what, parts) for what, parts in (("label", result.by_label()), ("outcome", outcomes)) if parts]
+    return [table(what, one) for what, one in (("label", result.by_label()), ("outcome", outcomes)) if one]
 
 
 def _draw_labels(result: Findings, axes: "Axes") -> None:
@@ -153,7 +155,7 @@ def _draw_filters(result: Findings, axes: "Axes") -> None:
     draw_taps({name: one._own_taps() for name, one in plain.items() if isinstance(one, LinearFilter)}, axes)
 
 
-def _comparison(result: Findings) -> list[Table]:
+def comparison(result: Findings) -> list[Table]:
     rows = [
         (score.method, str(score.residual_variance), str(score.excess) if place else "best")
         for place, score in enumerate(result.comparison)

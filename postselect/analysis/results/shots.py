@@ -19,6 +19,7 @@ class Result(Findings, Presentable):
         reason: Why that filter was used.
         quadratures: The variances of each measured quadrature, by name. The first is the headline.
         comparison: The filters that were tried, best first.
+        jumps: With `levels`, the `JumpResult` of the records; else None.
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: What reading the run assumed, and the messages of the checks that give reason for doubt.

@@ -11,12 +11,23 @@ from postselect.models.systems.bose_hubbard import BoseHubbard
 from postselect.models.systems.circuit import Circuit
 from postselect.models.systems.lattice import Lattice
 from postselect.models.systems.oscillator import Oscillator
+from postselect.models.systems.qubits import Qubit, QubitPair
 from postselect.models.systems.spin import LargeSpin, Spin
 
-__all__ = ["SYSTEMS", "Model", "System", "check_model", "describe", "equations_of", "from_description", "system_class"]
+__all__ = [
+    "SYSTEMS",
+    "Model",
+    "System",
+    "check_model",
+    "describe",
+    "equations_of",
+    "from_description",
+    "qubits_of",
+    "system_class",
+]
 
 SYSTEMS: dict[str, type[System]] = {
-    system.name: system for system in (Oscillator, Lattice, Spin, LargeSpin, Circuit, BoseHubbard)
+    system.name: system for system in (Oscillator, Lattice, Spin, LargeSpin, Circuit, BoseHubbard, Qubit, QubitPair)
 }
 
 #: Whatever can be simulated, or can give an analytic filter.
@@ -50,3 +61,14 @@ def equations_of(model: Model, duration: float) -> Equations:
     if isinstance(model, System):
         return model._equations(duration)
     return model._operators if isinstance(model, QuantumModel) else check_model(model)  # type: ignore[return-value]
+
+
+def qubits_of(model: Model) -> int:
+    """How many qubits are read at the end of a shot; 0 if quadratures are."""
+    return (
+        model._qubits
+        if isinstance(model, System)
+        else model._operators.qubits
+        if isinstance(model, QuantumModel)
+        else 0
+    )

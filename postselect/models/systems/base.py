@@ -53,6 +53,8 @@ class System(pydantic.BaseModel):
     name: ClassVar[str]
     #: The quadrature that ends a shot unless another is asked for.
     default_measure: ClassVar[str] = "x"
+    #: The number of qubits that are read at the end, in place of a quadrature.
+    _qubits: ClassVar[int] = 0
 
     def __init__(self, **settings: Any) -> None:
         try:

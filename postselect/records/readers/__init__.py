@@ -1,6 +1,7 @@
 """Reading files as runs."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import astuple
 
 import numpy as np
 import xarray as xr
@@ -8,8 +9,9 @@ import xarray as xr
 from postselect._checks import whole_number, with_error
 from postselect._typing import PathLike
 from postselect.errors import InputError
-from postselect.records import readout, schema, shaping, storage
+from postselect.records import discrete, readout, schema, shaping, storage
 from postselect.records.chunks import records_of
+from postselect.records.classifying import classified
 from postselect.records.context import with_labels
 from postselect.records.geometry import Geometry, parse_shape
 from postselect.records.lazy import LONG_SHOT
@@ -42,6 +44,8 @@ def read(
     input: str | Iterable[str] = (),
     label: PathLike | Iterable[PathLike] = (),
     raw: str | None = None,
+    classify: int | None = None,
+    readout_error: discrete.ReadoutErrors | None = None,
 ) -> xr.Dataset:
     """Read stored runs, oscilloscope files, arrays or text as a run. Several files give their shots in turn.
 
@@ -68,27 +72,47 @@ def read(
         input: The arrays that hold logged signals which act on the system, such as a drive or the feedback.
         label: The array that holds each shot's preparation or swept setting, or its own file as for `outcome`.
         raw: For a file of bare samples, their type, such as "int16" or ">float32,channels=2,skip=512".
+        classify: Sort analogue outcomes into so many levels, numbered from the lowest signal.
+        readout_error: For discrete outcomes, the chance of a wrong one, which the analysis takes out. It may also be
+            (up, down) for the chances to read too high and too low a value, or (up, down, uncertainty), or a list
+            with such a tuple for each outcome.
     """
     length = None if shot_length is None else whole_number("shot_length", shot_length)
-    request = Request.of(paths, record, outcome, dt, axes, decimal, trigger, input, label, raw, drop_bad, site)
+    request = Request.of(
+        paths, record, outcome, dt, axes, decimal, trigger, input, label, raw, drop_bad, site, classify
+    )
     files = [next(iter(one.values())) for one in request.sources]
     lazy, runs, interrupted = sum(file.stat().st_size for file in files) > storage.LOAD_WHOLE_BYTES, [], False
+    bases = []
     for source, file in zip(request.sources, files, strict=True):
         run = sources.run_in(source, request.options, lazy=lazy)
         pending = run.encoding.pop("pending", arrays.Pending())
         interrupted = pending.interrupted
+        bases += [] if pending.basis is None else [pending.basis]
         with formats.naming(file):
             runs.append(_as_shots(run, pending, length, drop_bad))
+    if len(runs) > 1 and not drop_bad and (request.options.discrete or _ends_discretely(runs)):
+        runs = discrete.of_one_length(runs)
     run = runs[0] if len(runs) == 1 else joining.join(runs, files)
     schema.add_warnings(run, request.notes)
     if iq is not None and (run.attrs.get("iq") or not any("degrees" in step for step in schema.steps_of(run))):
         run = shaping.one_quadrature(run, iq)
     run = request.completed(run, interrupted=interrupted)
+    run = run if classify is None else classified(run, classify)
+    if bases:
+        if len(bases) < len(runs):
+            raise InputError("Only some of the files have a basis.")
+        each = [
+            np.broadcast_to(one, own.sizes["shot"]) if one.size == 1 else one
+            for one, own in zip(bases, runs, strict=True)
+        ]
+        run = discrete.with_basis(run, bases[0] if len(bases) == 1 else np.concatenate(each))
     if measure is not None:
         _state_angle(run, measure)
     run = _arranged(without_bad_shots(run) if drop_bad else run, site, periodic, shape)
     if readout_noise is not None:
         run = run.assign_attrs(readout.as_stated(run, *with_error("readout_noise", readout_noise)))
+    run = run if readout_error is None else discrete.with_readout_errors(run, readout_error)
     schema.check_run(run)
     if "outcome" in run:
         refuse_overloads("outcome", run.outcome.values)
@@ -97,6 +121,13 @@ def read(
         "source": ", ".join(names if len(names) < 6 else [*names[:3], "…", f"{names[-1]} ({len(names)} files)"])
     }
     return run
+
+
+def _ends_discretely(runs: list[xr.Dataset]) -> bool:
+    if not all("outcome" in run and "record" in run for run in runs):
+        return False
+    outcomes = np.concatenate([run.outcome.values.ravel() for run in runs])
+    return len(outcomes) > 2 * discrete.MOST_VALUES and discrete.few_values(outcomes) is not None
 
 
 def _as_shots(run: xr.Dataset, pending: arrays.Pending, length: int | None, drop_bad: bool) -> xr.Dataset:
@@ -109,6 +140,9 @@ def _as_shots(run: xr.Dataset, pending: arrays.Pending, length: int | None, drop
             )
         swept = {name: np.repeat(values, run.sizes["shot"] // traces) for name, values in swept.items()}
     run = run if pending.outcome is None else schema.with_outcomes(run, pending.outcome, pending.angle)
+    if pending.paired:
+        run.outcome.attrs["iq"] = 1
+    run = run if pending.length is None else discrete.with_lengths(run, pending.length)
     run = with_labels(run, swept | pending.labels) if swept or pending.labels else run
     if not drop_bad:
         schema.check_run(run)
@@ -122,6 +156,8 @@ def _as_shots(run: xr.Dataset, pending: arrays.Pending, length: int | None, drop
 def _state_angle(run: xr.Dataset, measure: str | float) -> None:
     if "outcome" not in run:
         raise InputError("--measure describes the outcomes, and there are none.")
+    if "basis" in run:
+        raise InputError("--measure does not apply, since the file gives the basis of its outcomes.")
     angle = xr.DataArray(shot_angles(measure, 0, run.sizes["shot"]), dims="shot", attrs={"units": "rad"})
     if "angle" in run and not same_angle((run.angle - angle).values, 0).all():
         raise InputError(f"--measure {measure} contradicts the angles that the file states.")
@@ -146,5 +182,7 @@ def _arranged(run: xr.Dataset, site: int | None, periodic: bool, shape: str | Se
     if len(named["channel_units"]) == run.sizes["site"]:
         one["record"] = one.record.assign_attrs(units=named["channel_units"][site])
     if outcome_axis(run) == "site":
+        errors = discrete.readout_errors(run) if "outcome" in run else []
+        one = discrete.with_readout_errors(one, astuple(errors[site])) if errors else one
         return one.assign_attrs(readout.for_one_site(run, site))
-    return with_outcomes_of(one.drop_vars(["outcome", "angle"], errors="ignore"), run)
+    return with_outcomes_of(one.drop_vars(["outcome", "angle", "basis"], errors="ignore"), run)

@@ -9,6 +9,7 @@ import xarray as xr
 from postselect._typing import Array
 from postselect.errors import InputError
 from postselect.records.context import INPUT_DIMS, with_inputs
+from postselect.records.discrete import few_values, padded_lengths
 from postselect.records.readers import alignment, axes, choosing, lists, matrices, names, numbered, pieces, tails
 from postselect.records.readers.axes import Part
 from postselect.records.readers.choosing import Roles
@@ -23,6 +24,11 @@ class Pending:
 
     outcome: Array | None = None
     angle: Array | None = None
+    basis: Array | None = None
+    #: Each shot's number of samples, if they differ.
+    length: Array | None = None
+    #: Whether the two outcomes are I and Q of one readout.
+    paired: bool = False
     labels: dict[str, Array] = field(default_factory=dict)
     #: Labels that the file itself gives to each trace.
     swept: dict[str, Array] = field(default_factory=dict)
@@ -171,18 +177,35 @@ def _pending(contents: Contents, roles: Roles, options: ReadOptions, part: Part)
             raise InputError(f"The outcomes differ in their number of shots: {contents.listing(listed)}.")
         return None if not found else found[0] if len(found) == 1 else np.stack([one.ravel() for one in found], axis=1)
 
+    outcome, length, stated = columns(roles.outcome), None, columns(roles.length)
+    if stated is not None and (stated.size != len(part.values) or stated.max() > part.values.shape[2]):
+        contents.notes.append(f"{roles.length[0]} does not count each shot's samples, and was not used.")
+        stated = None
+    if not options.drop_bad and (options.discrete or (outcome is not None and few_values(outcome) is not None)):
+        length = padded_lengths(part.values)
     return Pending(
-        columns(roles.outcome),
+        outcome,
         columns(roles.angle),
+        columns(roles.basis) if roles.basis else _stated_basis(contents, outcome),
+        stated if length is None else length,
+        roles.outcome_paired,
         {name: axes.per_shot(contents, name, part.shot_axes) for name in roles.label},
         axes.swept_labels(contents, part, options.axes, roles.label),
         any(contents.arrays[name].interrupted for name in roles.record + roles.outcome),
     )
 
 
+def _stated_basis(contents: Contents, outcome: Array | None) -> Array | None:
+    """A file whose shots all end along the same axes may name them once, among its settings."""
+    texts = [str(value).strip().lower() for key, value in contents.settings.items() if key.casefold() == "basis"]
+    discrete = outcome is not None and few_values(outcome) is not None
+    return np.array(texts[0]) if discrete and texts and texts[0] and set(texts[0]) <= set("xyz") else None
+
+
 def _written(contents: Contents, parts: list[Part], pending: Pending) -> tuple[int, dict[str, tuple[int, int]]]:
     """The number of whole shots, to which `pending` is cut; and each channel's samples, with how many were written."""
-    first, found = parts[0].values, [tails.written(one.values) for one in parts]
+    first = parts[0].values
+    found = [tails.written(one.values) if pending.length is None else one.values.shape[::2] for one in parts]
     for one in parts:
         if one.values.shape[1] != first.shape[1] or (len(one.values) != len(first) and not pending.interrupted):
             alignment.refuse(contents, "shape", [(one.name, one.values.shape), (parts[0].name, first.shape)])
@@ -196,8 +219,9 @@ def _written(contents: Contents, parts: list[Part], pending: Pending) -> tuple[i
         pending.outcome = pending.outcome.ravel() if pending.outcome.size in pending.outcome.shape else pending.outcome
         shots = tails.written_outcomes(pending.outcome[:shots])
         pending.outcome = pending.outcome[:shots]
-    if pending.angle is not None and pending.angle.size > 1:
-        pending.angle = pending.angle.squeeze()[:shots]
+    for name in ("angle", "basis", "length"):
+        if (values := getattr(pending, name)) is not None and values.size > 1:
+            setattr(pending, name, values.squeeze()[:shots])
     for labels in (pending.labels, pending.swept):
         labels |= {name: values.squeeze()[:shots] for name, values in labels.items()}
     if shots < held:

@@ -1,6 +1,7 @@
 """Which arrays of a foreign file play which part."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.errors import InputError
+from postselect.records.discrete import few_values
 from postselect.records.readers import bookkeeping, clocks, names
-from postselect.records.readers.contents import Contents, some_of
+from postselect.records.readers.contents import Contents, Signal, some_of
 from postselect.records.readers.options import ReadOptions
 
 
@@ -18,6 +20,8 @@ class Roles:
     record: list[str]
     outcome: list[str]
     angle: list[str]
+    basis: list[str]
+    length: list[str]
     input: list[str]
     label: list[str]
     trigger: list[str]
@@ -28,16 +32,27 @@ class Roles:
         return _is_iq(self.record)
 
     @property
+    def outcome_paired(self) -> bool:
+        """Whether the two outcomes are named as I and Q of one readout."""
+        names = [re.sub(r"(?<![a-z])([iq])(?![a-z])", r"<\1>", name.casefold()) for name in self.outcome]
+        return len(names) == 2 and "<i>" in names[0] and names[0].replace("<i>", "<q>") == names[1]
+
+    @property
     def used(self) -> list[str]:
-        return [*self.record, *self.outcome, *self.angle, *self.input, *self.label, *self.trigger]
+        described = [*self.angle, *self.basis, *self.length]
+        return [*self.record, *self.outcome, *described, *self.input, *self.label, *self.trigger]
 
 
 def roles_in(contents: Contents, options: ReadOptions) -> Roles:
     outcome = contents.several([options.outcome], "--outcome") if options.outcome else _usual(contents, "outcome")
+    # Beside analogue outcomes, arrays of these names may mean anything.
+    counted = options.discrete or any(few_values(contents.arrays[name].load()) is not None for name in outcome[:1])
     roles = Roles(
         record=[],
         outcome=outcome,
         angle=_usual(contents, "angle") if outcome else [],
+        basis=_bases(with_texts(contents), len(outcome)) if counted else [],
+        length=[one for one in _usual(contents, "length") if _counts(contents.arrays[one])] if counted else [],
         input=contents.several(options.inputs, "--input"),
         label=with_texts(contents).several(options.labels, "--label"),
         trigger=[contents.one(options.trigger, "--trigger")] if options.trigger else [],
@@ -57,6 +72,15 @@ def with_texts(contents: Contents) -> Contents:
 
 def _usual(contents: Contents, name: str) -> list[str]:
     return found if len(found := contents.matches(name)) == 1 else []
+
+
+def _bases(contents: Contents, outcomes: int) -> list[str]:
+    """One array, or one column for each outcome."""
+    return _usual(contents, "basis") or (found if len(found := contents.matches("basis*")) == outcomes > 1 else [])
+
+
+def _counts(signal: Signal) -> bool:
+    return signal.size == max(signal.shape, default=0) > 1 and bookkeeping.is_whole(signal.load().ravel())
 
 
 def _record(contents: Contents, options: ReadOptions, taken: set[str]) -> list[str]:

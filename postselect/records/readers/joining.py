@@ -13,6 +13,8 @@ from postselect.records.context import input_count
 from postselect.records.outcomes import outcome_geometry
 from postselect.records.stacked import stacked
 
+_CONTENT = ("record", "estimator", "outcome", "angle", "basis", "label")
+
 
 def join(runs: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     _refuse_repeats(runs, files)
@@ -59,7 +61,8 @@ def _layout(run: xr.Dataset) -> dict[str, Any]:
         "unit of time": schema.time_units(run),
         "sample interval": schema.sample_interval(run),
         "unit of the record": run["record"].attrs.get("units") if "record" in run else None,
-        "content": " and ".join(name for name in ("record", "estimator", "outcome", "angle", "label") if name in run),
+        "content": " and ".join(name for name in _CONTENT if name in run),
+        "stated readout error": run.attrs.get("readout_error"),
         "number of inputs": input_count(run),
         "layout of outcomes": str(outcome_geometry(run)),
     }

@@ -28,6 +28,8 @@ class ReadOptions:
     drop_bad: bool = False
     #: Whether the user picks a site by its number, so that none may be taken out.
     picks_site: bool = False
+    #: Whether the outcomes may be discrete although the file's own are not: they stand apart, or will be classified.
+    discrete: bool = False
 
     @property
     def asked(self) -> list[str]:

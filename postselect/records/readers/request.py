@@ -14,6 +14,7 @@ from postselect._typing import Array, PathLike
 from postselect.errors import InputError
 from postselect.records import schema, shaping
 from postselect.records.context import with_labels
+from postselect.records.discrete import few_values
 from postselect.records.readers import choosing, formats, sources
 from postselect.records.readers.containers.raw import parse
 from postselect.records.readers.options import ReadOptions, parse_axes
@@ -44,6 +45,7 @@ class Request:
         raw: str | None,
         drop_bad: bool,
         site: int | None,
+        classify: int | None = None,
     ) -> Self:
         """The arguments are those of `read`."""
         if decimal not in (None, ".", ","):
@@ -70,6 +72,7 @@ class Request:
             raw,
             drop_bad,
             site is not None,
+            classify is not None or (listed is not None and few_values(listed) is not None),
         )
         if tables and options.labels:
             raise InputError("The labels must all stand in files of their own, or all beside the record.")
@@ -79,7 +82,7 @@ class Request:
         """With its outcomes and labels. If its last shots were lost, so are theirs."""
         kept = slice(run.sizes["shot"] if interrupted and run.sizes["shot"] > 1 else None)
         if self.last is not None:
-            run = shaping.last_as_outcome(run, self.last)
+            run = shaping.last_as_outcome(run, self.last, both=self.options.discrete)
         elif self.outcomes is not None:
             run = schema.with_outcomes(run, self.outcomes[kept])
             left = len(self.outcomes) - len(self.outcomes[kept])

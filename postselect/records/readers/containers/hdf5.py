@@ -61,7 +61,7 @@ def _add(contents: Contents, name: str, dataset: h5py.Dataset, others: Mapping[s
             if (kind := dataset.dtype[field]).base.kind in "biufc":
                 signal = Signal(shape + kind.shape, partial(load, dataset, field, shape=shape), attrs=attrs)
                 contents.add(f"{name}/{field}", replace(signal, **known))
-    elif dataset.size == 1 and name.lower() != "angle":
+    elif dataset.size == 1 and name.lower() not in ("angle", "basis"):
         if dataset.id.get_storage_size() and not dataset.external:
             contents.settings[labelled.with_units(name, attrs)] = load(dataset)
     elif fields or dataset.dtype.kind in "biufc":

@@ -88,7 +88,7 @@ def _add(contents: Contents, name: str, value: Any, unread: list[str]) -> None:
     elif value.dtype == object:
         for index, one in enumerate(value.ravel("F"), 1):
             _add(contents, name if value.size == 1 else f"{name}/{index}", one, unread)
-    elif value.size == 1 and name.lower() != "angle":
+    elif value.size == 1 and name.lower() not in ("angle", "basis"):
         contents.settings[name] = value.item()
     elif value.dtype.kind in "biufc":
         contents.add(name, Signal.of(value))

@@ -89,7 +89,7 @@ def _add(contents: Contents, name: str, opened: Callable[[], IO[bytes]], held: i
     elif dtype.names:
         for field in dtype.names:
             contents.add(field, Signal(shape + dtype[field].shape, partial(load, field)))
-    elif math.prod(shape) == 1 and name.lower() not in ("outcome", "angle"):
+    elif math.prod(shape) == 1 and name.lower() not in ("outcome", "angle", "basis"):
         contents.settings[name] = load()
     elif dtype.kind in "biufc" or name.lower() in ("record", "outcome"):
         contents.add(name, Signal(shape, load))

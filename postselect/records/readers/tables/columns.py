@@ -118,7 +118,9 @@ def _set_aside_the_noiseless(contents: Contents, options: ReadOptions) -> None:
     chosen = options.record or options.picks_site or {"timestamp", "x", "y"} <= set(contents.arrays)
     if still and len(still) < len(contents.channels) and not chosen:
         asked = {one for name in options.asked for one in contents.matches(name)}
-        for name in [name for name in still if name not in asked and name.casefold() not in ("outcome", "angle")]:
+        for name in [
+            name for name in still if name not in asked and name.casefold() not in ("outcome", "angle", "basis")
+        ]:
             contents.set_aside(name)
             contents.notes.append(
                 f"The column {name} only rises or never changes, and was left out. --record A,B can include it."

@@ -59,7 +59,7 @@ def rows_are_shots(columns: Sequence[Column], options: ReadOptions) -> bool:
 
 
 def _apart(options: ReadOptions, *, only_outcome: bool = False) -> set[str]:
-    given = [options.outcome or "outcome", *([] if only_outcome else ["angle", *options.labels])]
+    given = [options.outcome or "outcome", *([] if only_outcome else ["angle", "basis", "length", *options.labels])]
     return {name.strip().casefold() for text in given for name in (text, *text.split(","), units.split_label(text)[0])}
 
 

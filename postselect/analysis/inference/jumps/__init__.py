@@ -1,0 +1,1 @@
+"""Fitting a record that jumps between a few levels."""
