@@ -7,7 +7,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -126,9 +128,8 @@ def speed() -> None:
         for name, run in runs.items():
             np.savez(file := Path(folder) / f"{name}.npz", record=run.record[:, 0], outcome=run.outcome[:, 0], dt=DT)
             command = [sys.executable, "-m", "postselect", "analyze", file, "--json"]
-            seconds[name] = min(
-                timed(lambda: subprocess.run(command, capture_output=True, check=True)) for _ in range(3)
-            )  # noqa: B023
+            analysis = partial(subprocess.run, command, capture_output=True, check=True)
+            seconds[name] = min(timed(analysis) for _ in range(3))
     print(
         f"Learning takes {seconds['qubit']:.1f} s: {seconds['qubit'] / seconds['oscillator']:.1f} times the clean "
         "oscillator."
@@ -148,7 +149,7 @@ def speed() -> None:
     )
 
 
-def timed(work) -> float:
+def timed(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start

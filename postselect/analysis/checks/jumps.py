@@ -118,5 +118,5 @@ def _steady(fitted: "Fitted") -> Check:
             "stationarity", True, "Levels, noise and rates stay the same along the record.", strengths.max(), limit
         )
     what = "rates of the jumps" if np.argmax(strengths) < fitted.chain.own_from else "levels or their noise"
-    message = f"The {what} change along the record, so the results are averages, and less sure than they seem. Analyse its parts apart."
+    message = f"The {what} change along the record, so the results are averages. Analyse its parts apart."
     return Check("stationarity", False, message, strengths.max(), limit)

@@ -2,7 +2,7 @@
 
 A filter gives a state σ from each record. The shot's readouts give a "shadow" s, which is noisy but whose mean is the
 true state ρ. Anything linear in s is therefore measured without bias, and the bounds are linear in it (Garratt and
-Altman, PRX Quantum 5, 030311). Here s is σ plus the weighted misses of σ, which has the same mean and less noise.
+Altman, arXiv:2305.20092). Here s is σ plus the weighted misses of σ, which has the same mean and less noise.
 """
 
 import math

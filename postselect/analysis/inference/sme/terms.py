@@ -236,7 +236,7 @@ class Family:
         for level, (place, name) in itertools.product(range(shape.levels), enumerate(algebra.names(shape.size), 1)):
             yield Term(f"first {level} {name}", "first", self._at("first", (level, place)), CORE, 0.25, 3.0)
         for part, (place, axis) in itertools.product(self._parts[:2], enumerate("xyz" if shape.tomography else "xy")):
-            block = CORE if shape.tomography or axis == "x" else "turn y"
+            block = f"turn y{part.name}" if axis == "y" else CORE
             yield Term(
                 f"turn {axis}{part.name}", "turn", self._at("turn", place, getattr(part, axis) / 2), block, 0.25, 3.0
             )
