@@ -13,12 +13,15 @@ from .analysis.estimators.selection import Selection as Selection
 from .analysis.estimators.state import GaussianState as GaussianState
 from .analysis.filters.base import Filter as Filter
 from .analysis.filters.export import Export as Export
+from .analysis.filters.export import IntegrationWeights as IntegrationWeights
 from .analysis.filters.stored import load_filter as load_filter
 from .analysis.filters.stream import Stream as Stream
 from .analysis.inference.steering import Steering as Steering
 from .analysis.results.calibration import Calibration as Calibration
 from .analysis.results.discrete import DiscreteResult as DiscreteResult
+from .analysis.results.heralded import Heralded as Heralded
 from .analysis.results.jumps import JumpResult as JumpResult
+from .analysis.results.qubit_calibration import QubitCalibration as QubitCalibration
 from .analysis.results.shots import Result as Result
 from .analysis.results.sweep import Sweep as Sweep
 from .analysis.results.traces import TraceResult as TraceResult
@@ -27,6 +30,8 @@ from .errors import InstrumentError as InstrumentError
 from .errors import PostselectWarning as PostselectWarning
 from .instruments.alazar import ATS9360 as ATS9360
 from .instruments.dg645 import DG645 as DG645
+from .instruments.dispersive import DispersiveProbe as DispersiveProbe
+from .instruments.dispersive import Tomography as Tomography
 from .instruments.drive import Drive as Drive
 from .instruments.homodyne import HomodyneDigitizer as HomodyneDigitizer
 from .instruments.infiniium import Infiniium as Infiniium
@@ -34,6 +39,11 @@ from .instruments.local_oscillator import LocalOscillator as LocalOscillator
 from .instruments.notes import DeviceNotes as DeviceNotes
 from .instruments.probe import Probe as Probe
 from .instruments.pumps import Pumps as Pumps
+from .instruments.qblox.cluster import QbloxCluster as QbloxCluster
+from .instruments.qblox.digitizer import QbloxDigitizer as QbloxDigitizer
+from .instruments.qblox.digitizer import QbloxTimer as QbloxTimer
+from .instruments.qblox.tones import QbloxInput as QbloxInput
+from .instruments.qblox.tones import QbloxTone as QbloxTone
 from .instruments.sources import N5183B as N5183B
 from .instruments.sources import SGS100A as SGS100A
 from .instruments.timer import ShotTimer as ShotTimer
@@ -51,6 +61,7 @@ from .paper.reproduction import reproduce as reproduce
 from .protocols.acquire import acquire as acquire
 from .protocols.calibrate import calibrate as calibrate
 from .protocols.database import log_result as log_result
+from .protocols.herald import herald as herald
 from .protocols.phases import lock_phases as lock_phases
 from .protocols.sweep import sweep as sweep
 from .records.cleaning import clean as clean

@@ -14,6 +14,7 @@ import click
 from postselect._text import SPELL_OUT, printable
 from postselect.cli.analyze import analyze, design
 from postselect.cli.files import convert, info
+from postselect.cli.herald import herald
 from postselect.cli.reproduce import reproduce
 from postselect.cli.run import run
 from postselect.cli.station import calibrate, serve, sweep, template
@@ -21,7 +22,7 @@ from postselect.errors import InputError, InstrumentError
 
 
 @click.group(
-    commands=[run, analyze, design, convert, info, calibrate, sweep, serve, template, reproduce],
+    commands=[run, analyze, design, convert, info, calibrate, sweep, herald, serve, template, reproduce],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="postselect")

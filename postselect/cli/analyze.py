@@ -60,6 +60,8 @@ def _analyze(
     report: Path | None,
     export: Path | None,
     bits: int | None,
+    grid: float | None,
+    weight_range: float | None,
     overwrite: bool,
     as_json: bool,
     model: dict[str, Any],
@@ -70,12 +72,15 @@ def _analyze(
 ) -> int:
     output.check_outputs([path, report, export], [*files.inputs(choices), saved, choices["start"]], overwrite=overwrite)
     if export is not None:
-        from postselect.analysis.filters.export import check_bits, check_ending
+        from postselect.analysis.filters.export import check_bits
+        from postselect.analysis.filters.export_files import check_ending
 
-        check_ending(export)
+        check_ending(export, weights=grid is not None)
         bits = check_bits(16 if bits is None else bits)
-    elif bits is not None:
-        raise ps.InputError("--bits applies only with --export.")
+    elif bits is not None or grid is not None:
+        raise ps.InputError(f"--{'grid' if bits is None else 'bits'} applies only with --export.")
+    if weight_range is not None and grid is None:
+        raise ps.InputError("--weight-range applies only with --grid.")
     analysing = {key: choices.pop(key) for key in _ANALYSING if key in choices} | traces.advice_from(choices)
     run = files.read(**choices)
     result = ps.analyze(run, filter=saved, model=_model(run, model) if model else None, **analysing)
@@ -94,18 +99,19 @@ def _analyze(
         result.report(report, overwrite=overwrite)
     extra: dict[str, Any] = {}
     if export is not None and exported is not None:
-        exported.save(export, overwrite=overwrite)
+        saving = exported if grid is None else exported.weights(grid, limit=weight_range or 1.0)
+        saving.save(export, overwrite=overwrite)
         extra["export"] = {
             "bits": bits,
             "taps": exported.taps.shape[-1],
             "sections": exported.sos.shape[-2],
             "loss": exported.loss,
-        }
+        } | ({"smoothing": saving.smoothing} if isinstance(saving, ps.IntegrationWeights) else {})
     status = output.show(
         result, as_json=as_json, strict=strict, written={stored: path, "report": report, "export": export}, **extra
     )
     if extra and not as_json:
-        click.echo(repr(exported))
+        click.echo(repr(saving))
     return status
 
 

@@ -11,6 +11,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 FILE = click.Path(path_type=Path, readable=False)
 MEASURE = click.Choice(["x", "p", "all"], case_sensitive=False)
+_POSITIVE = click.FloatRange(0, min_open=True)
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -125,9 +126,11 @@ cleaning = together(
 )
 exporting = together(
     click.option(
-        "--export", type=FILE, metavar="FILE.json", help="Write the filter's taps and sections (.json, .npz)."
+        "--export", type=FILE, metavar="FILE.json", help="Write the filter for other programs (.json, .npz, .csv, .h)."
     ),
     click.option("--bits", type=int, metavar="N", help="The bits of the exported integers (16)."),
+    click.option("--grid", type=_POSITIVE, metavar="TIME", help="Export integration weights, this far apart."),
+    click.option("--weight-range", type=_POSITIVE, metavar="LIMIT", help="The size of their largest one (1)."),
 )
 model = assignments("--model", help="A setting of the filter's model, such as name=spin or h0=2. Repeatable.")
 fit = click.option("--fit", multiple=True, metavar="KEY", help="A setting for the quantum filter to fit. Repeatable.")

@@ -52,8 +52,9 @@ def run(
 ) -> int:
     """Acquire shots on STATION, learn the filter, and postselect.
 
-    STATION is a QCoDeS station file, or a built-in one. circuit-qed, circuit-lattice and cavity-qed have real knobs.
-    oscillator, lattice, spin, large-spin, circuit, bose-hubbard, qubit and qubit-pair are ideal models.
+    STATION is a QCoDeS station file, or a built-in one. circuit-qed, circuit-lattice, cavity-qed, circuit-qblox and
+    transmon have real knobs. oscillator, lattice, spin, large-spin, circuit, bose-hubbard, qubit and qubit-pair are
+    ideal models.
     """
     from postselect.analysis.design.plan import checked_options
     from postselect.protocols.acquire import stored_choice

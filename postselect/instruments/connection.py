@@ -19,7 +19,7 @@ from postselect.errors import InputError, InstrumentError
 
 #: The host in a hardware template, which is never looked up.
 PLACEHOLDER = "CHANGE-ME"
-TWIN_ADDRESS = re.compile(r"(?!TCPIP|GPIB|USB|ASRL|ALAZAR)([A-Za-z_]\w*)::(\w+)", re.ASCII)
+TWIN_ADDRESS = re.compile(r"(?!TCPIP|GPIB|USB|ASRL|ALAZAR|QBLOX)([A-Za-z_]\w*)::(\w+)", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,10 @@ class Simulator(Instrument):
     @abstractmethod
     def connect(self, line: str, model: str) -> Transport:
         """Open the instrument of this model that is wired to `line`."""
+
+    def cluster(self, name: str) -> Any:
+        """Make the simulated Qblox Cluster, as the maker's driver of this name."""
+        raise InputError(f"{self.name} simulates no Qblox Cluster.")
 
     def settle(self) -> None:
         """The station has been set up. A simulator may take this to be the bench that its constants describe."""

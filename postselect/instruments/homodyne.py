@@ -21,8 +21,8 @@ from postselect.instruments.notes import DeviceNotes
 from postselect.instruments.recorder import Recorder, Segments, Waveform
 from postselect.instruments.reference import Referenced, require_one_master
 from postselect.instruments.safety import switch_off, watched
-from postselect.instruments.sources import Emission
-from postselect.instruments.timer import ShotTimer
+from postselect.instruments.source import Emission
+from postselect.instruments.timing import Timer
 from postselect.instruments.tones import AT_LEAST_0, POSITIVE, Setting, Tones
 from postselect.records.geometry import Geometry, parse_shape
 
@@ -87,7 +87,7 @@ class HomodyneDigitizer(Assembly):
         self,
         name: str,
         recorders: Sequence[Recorder | str],
-        timing: ShotTimer | str,
+        timing: Timer | str,
         tones: Sequence[Tones | str] = (),
         *,
         sites: int | str | Sequence[int] = 1,
@@ -97,15 +97,11 @@ class HomodyneDigitizer(Assembly):
         shape = checked_sites(sites)
         self.geometry = Geometry(shape, bool(periodic) and math.prod(shape) > 1)
         self.recorders = [find_part(one, Recorder, f"recorders of {name}") for one in recorders]
-        self.timing = find_part(timing, ShotTimer, f"timing of {name}")
+        self.timing = find_part(timing, Timer, f"timing of {name}")
         self.tones = [find_part(one, Tones, f"tones of {name}") for one in tones]
         self._channels = sum(one.channel_count for one in set(self.recorders))
-        if self._channels < self.geometry.sites:
-            raise InputError(
-                f"{name} has {self.geometry.sites} sites, and its recorders have {self._channels} channels."
-            )
         self._sources = [source for one in self.tones for source in one.lines.values()]
-        require_one_master(self._sources)
+        self._check_parts(name)
         super().__init__(name, **kwargs)
         #: What the lab believes of its detector, once a station has said so.
         self.notes: DeviceNotes | None = None
@@ -115,6 +111,18 @@ class HomodyneDigitizer(Assembly):
                 key, label=one.label, unit=one.unit, vals=one.vals, set_cmd=None, initial_value=one.default
             )
         self._add_readings()
+
+    def _check_parts(self, name: str) -> None:
+        if self._channels < self.geometry.sites:
+            raise InputError(
+                f"{name} has {self.geometry.sites} sites, and its recorders have {self._channels} channels."
+            )
+        require_one_master(self._sources)
+
+    @property
+    def advice(self) -> tuple[str, str]:
+        """What helps if the signal leaves the input range, and if it is small against the converter's steps."""
+        return self.recorders[0].against_clipping, self.recorders[0].against_steps
 
     def _add_readings(self) -> None:
         def reading(name: str, label: str, unit: str, vals: Any, get: Callable[[], Any], **more: Any) -> Any:
@@ -269,10 +277,13 @@ class HomodyneDigitizer(Assembly):
                 raise InstrumentError(
                     f"One of the recorders of {self.name} took a stray trigger: their time tags differ."
                 )
-            if changed := [line for line, now in self.emissions().items() if now != before[line]]:
-                names = [tones.lines[line].name for tones in self.tones for line in changed if line in tones.lines]
-                raise InstrumentError(f"The settings of {', '.join(names)} changed during the shots.")
+            self._require_unchanged(before)
             yield self._traces(waveforms, full)
+
+    def _require_unchanged(self, before: dict[str, Emission]) -> None:
+        if changed := [line for line, now in self.emissions().items() if now != before[line]]:
+            names = [tones.lines[line].name for tones in self.tones for line in changed if line in tones.lines]
+            raise InstrumentError(f"The settings of {', '.join(names)} changed during the shots.")
 
     def _record(self, segments: Segments, recorders: Sequence[Recorder]) -> list[Waveform]:
         """Each recorder arms the next in place of starting the triggers, so all are armed when the last one does."""

@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 from qcodes import validators
 
 from postselect.errors import InputError
+from postselect.instruments.dispersive import DispersiveProbe
 from postselect.instruments.linked import find_part
 from postselect.instruments.probe import Probe
 from postselect.instruments.pumps import Pumps
-from postselect.instruments.sources import Source
+from postselect.instruments.source import Source
 from postselect.instruments.tones import ANGLE, SIGNED, Setting, Target, Tones, phase_offset
 
 
@@ -31,9 +32,11 @@ class LocalOscillator(Tones):
         "lo_gate": Setting("Gate of the local oscillator", "", validators.Enum("on", "off"), "on"),
     }
 
-    def __init__(self, name: str, source: Source | str, follows: Pumps | Probe | str, **kwargs: Any) -> None:
+    def __init__(
+        self, name: str, source: Source | str, follows: Pumps | Probe | DispersiveProbe | str, **kwargs: Any
+    ) -> None:
         leader = find_part(follows, Tones, f"follows of {name}")
-        if not isinstance(leader, Pumps | Probe):
+        if not isinstance(leader, Pumps | Probe | DispersiveProbe):
             raise InputError(f"{name} must follow pumps or a probe, and {leader.name} is neither.")
         self._leader = leader
         super().__init__(name, {"lo": source}, **kwargs)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from postselect.instruments.sources import Source
+from postselect.instruments.source import Source
 from postselect.instruments.tones import (
     ANGLE,
     AT_LEAST_0,

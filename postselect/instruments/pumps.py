@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from qcodes import validators
 
-from postselect.instruments.sources import Source
+from postselect.instruments.source import Source
 from postselect.instruments.tones import (
     ANGLE,
     AT_LEAST_0,

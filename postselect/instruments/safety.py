@@ -10,7 +10,7 @@ from typing import Any
 
 from postselect._interrupts import uninterrupted
 from postselect.errors import InstrumentError
-from postselect.instruments.sources import Source
+from postselect.instruments.source import Source
 
 #: A link that has just failed is opened anew, and so is one that fails now.
 _ATTEMPTS = 2
@@ -28,10 +28,10 @@ def switch_off(sources: Iterable[Source], cause: BaseException | None = None) ->
     """
     stuck = []
     with uninterrupted():
-        for source in sorted(sources, key=lambda one: one.connection.fault is not None):
+        for source in sorted(sources, key=lambda one: one.link_failed):
             for _ in range(_ATTEMPTS):
                 try:
-                    source.connection.reopen()
+                    source.reconnect()
                     source.switch(False)
                     break
                 except Exception:

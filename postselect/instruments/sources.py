@@ -2,9 +2,6 @@
 
 import math
 import re
-from abc import abstractmethod
-from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 from qcodes import validators
@@ -15,23 +12,13 @@ from qcodes.parameters import Parameter
 from postselect.errors import InputError, InstrumentError
 from postselect.instruments.connection import Dialect
 from postselect.instruments.linked import Linked, complete_parameters
+from postselect.instruments.source import Emission, Source, checked_power
 
 _SETS_POWER = re.compile(r"(?:^|[;:\n])\s*POW(?:ER)?(?::(?:POW|LEV|IMM|AMPL)\w*)*\s+([^;\n]+)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Emission:
-    """What a source says that it does. `gated` is whether an outside pulse must open its output."""
-
-    frequency: float
-    power: float
-    phase: float
-    on: bool
-    gated: bool
-
-
-class Source(Linked):
-    """A generator of one tone.
+class VisaSource(Linked, Source):
+    """A generator on a VISA link.
 
     Args:
         name: The instrument's name.
@@ -39,43 +26,17 @@ class Source(Linked):
         max_power: The highest power in dBm that may ever be sent to it, or be switched on.
     """
 
-    frequency: Parameter
-    power: Parameter
-    phase: Parameter
-    #: Set once the process is ending. The output then stays off.
-    halted = False
-
     def __init__(self, name: str, address: str, *, max_power: float, **kwargs: Any) -> None:
-        if isinstance(max_power, bool) or not isinstance(max_power, Real) or not math.isfinite(max_power):
-            raise InputError(f"max_power of {name} must be a number of dBm, got {max_power!r}.")
-        self._max_power: float = float(max_power)
+        self._max_power = checked_power(name, "max_power", max_power)
         super().__init__(name, address, **kwargs)
-        self.add_parameter(
-            "max_power", label="Power limit", unit="dBm", vals=validators.Numbers(), get_cmd=lambda: self._max_power
-        )
+        self._add_limit()
 
     @property
-    @abstractmethod
-    def _output(self) -> Parameter:
-        """The switch of the RF output."""
+    def link_failed(self) -> bool:
+        return self.connection.fault is not None
 
-    @abstractmethod
-    def set_gated(self, gated: bool) -> None:
-        """Let the pulse input open and close the output, or leave it open."""
-
-    @abstractmethod
-    def _is_gated(self) -> bool: ...
-
-    def check(self, knob: str, value: float) -> None:
-        """Refuse a frequency or a power that this source may not be set to. Nothing is sent."""
-        if knob == "power" and not round(value, 2) <= self._max_power:
-            raise InputError(f"{self.name} would get {value:.2f} dBm, above its limit of {self._max_power:g} dBm.")
-        parameter = self.parameters[knob]
-        try:
-            parameter.validate(value)
-        except ValueError:
-            limits = re.sub(r"^<\w+ |>$", "", repr(parameter.vals)).replace("v", f" {knob} ")
-            raise InputError(f"{self.name} would get a {knob} of {value:.6g}, outside {limits.strip()}.") from None
+    def reconnect(self) -> None:
+        self.connection.reopen()
 
     def write_raw(self, cmd: str) -> None:
         self._guard(cmd)
@@ -98,20 +59,13 @@ class Source(Linked):
                 f"{self.name} stays off: it is at {power:g} dBm, above its limit of {self._max_power:g} dBm."
             )
 
-    def switch(self, on: bool) -> None:
-        if on and self.halted:
-            raise InstrumentError(f"{self.name} stays off, since the process was asked to end.")
-        self._output(on)
-        if self._output() != on:
-            raise InstrumentError(f"{self.name} did not switch its RF output {'on' if on else 'off'}.")
-
     def emission(self) -> Emission:
         self.require_lock()
         self.connection.check_errors()
         return Emission(self.frequency(), self.power(), self.phase(), bool(self._output()), self._is_gated())
 
 
-class SGS100A(Source, RohdeSchwarzSGS100A):
+class SGS100A(VisaSource, RohdeSchwarzSGS100A):
     """A Rohde & Schwarz SGS100A. Gating needs its option K22.
 
     The arguments are `address`, `max_power` in dBm, `reference`, and `reference_frequency`: that of the signal at its
@@ -168,7 +122,7 @@ class SGS100A(Source, RohdeSchwarzSGS100A):
         return "pulsemod_state" in self.parameters and bool(self.pulsemod_state())
 
 
-class N5183B(Source, KeysightN5183B):
+class N5183B(VisaSource, KeysightN5183B):
     """A Keysight N5183B. Gating needs its option UNW. The arguments are `address`, `max_power` in dBm, `reference`."""
 
     dialect = Dialect("N5183B", "N5183B")

@@ -1,13 +1,13 @@
 """The timing of a shot, on a DG645."""
 
 import time
-from functools import partial
 from typing import Any
 
 from qcodes.validators import Enum, Numbers
 
-from postselect.errors import InputError, InstrumentError
+from postselect.errors import InstrumentError
 from postselect.instruments.dg645 import DG645, OUTPUTS
+from postselect.instruments.timing import Timer
 
 _DELAY_ENDED, _BURST_ENDED = 4, 8
 #: The bits of the status that spoil a burst.
@@ -21,17 +21,9 @@ _FAULTS = {
 _LOW, _HIGH = 0.8, 2.4
 #: The least time that is assumed between two of the lab's triggers, in seconds.
 _LAB_CYCLE = 1.0
-_SETTINGS = {
-    "duration": ("Length of the record's window", 1e-9, 1e-4),
-    "readout_delay": ("Pause between the record and the readout", 0, 0.0),
-    "readout_duration": ("Length of the readout's window", 1e-9, 1e-5),
-    "reset_duration": ("Length of the reset after the readout", 0, 0.0),
-    "drive_overhang": ("Time that the drive stays on after the record", 0, 0.0),
-    "cooling_duration": ("Time that the reset's pump is on before the readout", 0, 0.0),
-}
 
 
-class ShotTimer(DG645):
+class ShotTimer(DG645, Timer):
     """Fires bursts of shots, one every `burst_period`; or with `trigger` "lab", one for each pulse at EXT TRIG.
 
     T0 triggers the digitizers. AB is high during the record, and GH for `drive_overhang` more. CD is high during the
@@ -40,7 +32,7 @@ class ShotTimer(DG645):
 
     def __init__(self, name: str, address: str, **kwargs: Any) -> None:
         super().__init__(name, address, **kwargs)
-        self._times = {key: default for key, (_, _, default) in _SETTINGS.items()}
+        self._add_times()
         self._sent: dict[str, float] = {}
         self._busy_until, self._armed_for_lab = 0.0, False
         options: dict[str, Any] = {"label": "What starts a shot", "unit": "", "vals": Enum("internal", "lab")}
@@ -57,9 +49,6 @@ class ShotTimer(DG645):
         except BaseException:
             self.close()
             raise
-        for key, (label, least, _) in _SETTINGS.items():
-            get, put = partial(self._times.__getitem__, key), partial(self._set, key)
-            self.add_parameter(key, label=label, unit="s", vals=Numbers(least, 40), get_cmd=get, set_cmd=put)
 
     def prepare(self) -> None:
         """A level that a station file has chosen stays, if a gate can follow it."""
@@ -81,27 +70,9 @@ class ShotTimer(DG645):
         """The time between shots. That of the lab's own sequence is only a guess."""
         return float(max(self.burst_period(), _LAB_CYCLE * (self.trigger() == "lab")))
 
-    @property
-    def readout_start(self) -> float:
-        return self._times["duration"] + self._times["readout_delay"]
-
-    @property
-    def readout_end(self) -> float:
-        return self.readout_start + self._times["readout_duration"]
-
     def _set(self, key: str, value: float) -> None:
         self._times[key] = float(value)
-        record, start, end = self._times["duration"], self.readout_start, self.readout_end
-        times = (
-            0,
-            record,
-            start,
-            end,
-            max(0.0, start - self._times["cooling_duration"]),
-            end + self._times["reset_duration"],
-            0,
-            record + self._times["drive_overhang"],
-        )
+        times = [edge for window in self._planned().values() for edge in window]
         for edge, when in zip("ABCDEFGH", times, strict=True):
             if self._sent.get(edge) != when:
                 self.parameters[f"delay_{edge}"](when)
@@ -116,16 +87,6 @@ class ShotTimer(DG645):
                 )
         times = {edge: self.parameters[f"delay_{edge}"]() for edge in "ABCDEFGH"}
         return {output: (times[output[0]], times[output[1]]) for output in OUTPUTS[1:]}
-
-    def checked_period(self, recording: float) -> float:
-        """The time between shots, which must hold every gate and `recording` seconds of samples."""
-        period, needed = self.period, max(recording, *(stop for _, stop in self.windows().values()))
-        if period < 1.02 * needed:
-            raise InputError(
-                f"A shot takes {needed:.4g} s with its readout and reset, and burst_period is {period:.4g} s. "
-                f"Set burst_period to at least {1.03 * needed:.3g}."
-            )
-        return float(period)
 
     def settle(self) -> None:
         """Wait out a burst that was interrupted, so that its triggers reach no later capture."""

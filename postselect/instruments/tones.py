@@ -13,7 +13,7 @@ from qcodes import validators
 from postselect.errors import InputError
 from postselect.instruments.assembly import Assembly
 from postselect.instruments.linked import find_part
-from postselect.instruments.sources import Source
+from postselect.instruments.source import Source
 
 POSITIVE = validators.Numbers(sys.float_info.min, 1e12)
 AT_LEAST_0 = validators.Numbers(0, 1e12)
@@ -108,7 +108,7 @@ class Tones(Assembly):
             ("phase", round(target.phase, 2) % 360, lambda source, value: source.phase(value)),
             ("gated", None if target.gate == "off" else target.gate == "timed", type(source).set_gated),
         ]
-        steps.insert(len(steps) if on else 0, ("on", bool(on), Source.switch))
+        steps.insert(len(steps) if on else 0, ("on", bool(on), type(source).switch))
         for knob, value, send in steps:
             if value is not None and self._sent.get((line, knob)) != value:
                 self._sent.pop((line, knob), None)

@@ -19,6 +19,8 @@ from postselect.protocols import conditions
 from postselect.protocols.feeds import Feed, IdealFeed
 from postselect.protocols.lab import Lab
 from postselect.protocols.lab_feed import LabFeed
+from postselect.protocols.qubit_feed import QubitFeed
+from postselect.protocols.qubit_lab import QubitLab, holds_a_qubit
 from postselect.protocols.taking import Plan, Taking
 from postselect.records.files import writable_file
 from postselect.records.journal import sole_writer
@@ -99,7 +101,11 @@ def acquire(
 
 def feed_of(station: Station, measure: str | float | None, shots: int) -> Feed:
     digitizer = digitizer_of(station)
-    return IdealFeed(digitizer, measure) if isinstance(digitizer, Digitizer) else LabFeed(Lab(station), measure, shots)
+    if isinstance(digitizer, Digitizer):
+        return IdealFeed(digitizer, measure)
+    if holds_a_qubit(station):
+        return QubitFeed(QubitLab(station), measure, shots)
+    return LabFeed(Lab(station), measure, shots)
 
 
 def what_to_keep(station: Station, shots: int, measure: str | float | None) -> str:

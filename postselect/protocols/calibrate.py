@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from qcodes.station import Station
 from threadpoolctl import threadpool_limits
@@ -11,12 +12,14 @@ from postselect._checks import whole_number
 from postselect._typing import PathLike
 from postselect.analysis.inference.device import DeviceFit
 from postselect.analysis.results.calibration import Calibration, Moment
+from postselect.analysis.results.qubit_calibration import QubitCalibration
 from postselect.errors import InputError, InstrumentError
 from postselect.instruments.homodyne import MOST_TRIAL_SHOTS
-from postselect.protocols import cavity_trials, circuit_trials, lab_checks, phases
+from postselect.protocols import cavity_trials, circuit_trials, lab_checks, phases, qubit_trials
 from postselect.protocols.campaign import Campaign
 from postselect.protocols.lab import Lab
 from postselect.protocols.lab_feed import LabFeed
+from postselect.protocols.qubit_lab import QubitLab, holds_a_qubit
 from postselect.records.files import writable_file
 from postselect.stations import loading
 
@@ -28,7 +31,7 @@ def calibrate(
     path: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
-) -> Calibration:
+) -> Calibration | QubitCalibration:
     """Measure the device's constants, and set the station to them.
 
     The station's own values are the first guess. It keeps them if the calibration fails.
@@ -40,24 +43,34 @@ def calibrate(
         overwrite: Whether an existing file at `path` may be replaced.
         progress: Whether to show a progress bar on standard error.
     """
-    lab = Lab(station)
-    shots = max(whole_number("shots", shots, least=200, most=MOST_TRIAL_SHOTS) // lab.geometry.sites, 200)
+    lab = QubitLab(station) if holds_a_qubit(station) else Lab(station)
+    shots = whole_number("shots", shots, least=200, most=MOST_TRIAL_SHOTS)
     if path is not None:
         writable_file(path, overwrite=overwrite)
         if not isinstance(station, loading.Station):
             raise InputError("Only a station from open_station has a file to write.")
-    design = circuit_trials if lab.signal == "pumps" else cavity_trials
-    plain = design.plain_settings(lab) | {"lo.homodyne_phase": 0.0, "lo.lo_gate": "on"}
+    run: Callable[[Callable[[], object]], Calibration | QubitCalibration]
+    if isinstance(lab, QubitLab):
+        run, trials, constants = (
+            partial(qubit_trials.calibrated, station, lab, shots),
+            qubit_trials.TRIALS,
+            list(qubit_trials.CONSTANTS),
+        )
+    else:
+        design = circuit_trials if lab.signal == "pumps" else cavity_trials
+        plain = design.plain_settings(lab) | {"lo.homodyne_phase": 0.0, "lo.lo_gate": "on"}
+        run = partial(_calibrated, lab, design.run, plain, max(shots // lab.geometry.sites, 200))
+        trials, constants = design.TRIALS + 2, list(lab.constant_keys().values())
     lab.digitizer.segments()
-    before = {key: lab[key] for key in lab.constant_keys().values()}
+    before = {key: lab[key] for key in constants}
     try:
         with (
             lab.digitizer.live(),
-            tqdm(total=design.TRIALS + 2, unit="trial", disable=not progress, leave=False) as bar,
+            tqdm(total=trials, unit="trial", disable=not progress, leave=False) as bar,
             # The matrices are small, and BLAS threads would spend longer meeting than working.
             threadpool_limits(1, user_api="blas"),
         ):
-            result = _calibrated(lab, design.run, plain, shots, bar.update)
+            result = run(bar.update)
     except BaseException:
         with suppress(InstrumentError, InputError):
             lab.update(before)
@@ -91,5 +104,5 @@ def _calibrated(
         last = phases.lock(lab, fit.device, shots // 4, swing_shots=shots // 5).refitted(fit.device)
         lab.turn_to(last.device)
     moments = Moment(as_found, first.refitted(fit.device)), Moment(lab.knobs(), last)
-    said = lab_checks.assumptions(lab), lab.digitizer.recorders[0].against_clipping
+    said = lab_checks.assumptions(lab), lab.digitizer.advice[0]
     return Calibration(fit, campaign.trials, *moments, feed.own_noise, settings | lab.phase_offsets(), clipped, *said)

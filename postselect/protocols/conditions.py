@@ -13,7 +13,7 @@ from qcodes.utils import NumpyJSONEncoder
 from postselect.errors import InputError
 from postselect.instruments.linked import raise_faults
 from postselect.instruments.recorder import Recorder
-from postselect.instruments.sources import Source
+from postselect.instruments.source import Source
 from postselect.instruments.timer import ShotTimer
 from postselect.records.schema import json_attr
 from postselect.records.storage import software_versions

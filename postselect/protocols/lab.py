@@ -2,43 +2,39 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from qcodes.instrument import Instrument
 from qcodes.station import Station
 
 from postselect._typing import Array
 from postselect.analysis.inference.trials import Channels, Setup, Trial
-from postselect.errors import InputError, InstrumentError
+from postselect.errors import InputError
 from postselect.instruments.drive import Drive
 from postselect.instruments.homodyne import HomodyneDigitizer
 from postselect.instruments.local_oscillator import LocalOscillator
 from postselect.instruments.probe import Probe
 from postselect.instruments.pumps import Pumps
-from postselect.instruments.tones import Tones
 from postselect.models.devices.base import Device
 from postselect.models.devices.cavity import CavityDevice
 from postselect.models.devices.circuit import CircuitDevice
 from postselect.models.devices.knobs import ALWAYS, Knobs, Tone
+from postselect.protocols.controls import Controls
 from postselect.stations.roles import digitizer_of, notes_of
 
 _ROLES = {Pumps: "pumps", Drive: "drive", Probe: "probe", LocalOscillator: "lo"}
 _DEVICES: dict[tuple[str, ...], type[Device]] = {("lo", "pumps"): CircuitDevice, ("drive", "lo", "probe"): CavityDevice}
 
 
-class Lab:
-    """A setting is named by its instrument's role, as in `lab["pumps.h0"]`."""
-
+class Lab(Controls):
     def __init__(self, station: Station) -> None:
         digitizer = digitizer_of(station)
         if not isinstance(digitizer, HomodyneDigitizer):
             raise InputError(
                 "This station is an ideal model, with no knobs to calibrate. Choose one such as circuit-qed."
             )
-        self.digitizer, self.geometry = digitizer, digitizer.geometry
+        self.geometry = digitizer.geometry
         tones = [(role, one) for one in digitizer.tones for kind, role in _ROLES.items() if isinstance(one, kind)]
         if (roles := tuple(sorted(role for role, _ in tones))) not in _DEVICES:
             raise InputError(
@@ -47,39 +43,11 @@ class Lab:
         self.kind = _DEVICES[roles]
         #: The role that makes the signal.
         self.signal = "pumps" if self.kind is CircuitDevice else "probe"
-        self._roles: dict[str, Instrument] = {**dict(tones), "timing": digitizer.timing, "device": notes_of(station)}
+        super().__init__(digitizer, {**dict(tones), "device": notes_of(station)})
         digitizer.notes = notes_of(station)
         #: The number of clipped shots so far, and the volts between the converter's levels.
         self.clipped, self.step = 0, 0.0
         self._channels = Channels(np.zeros(1), np.eye(1))
-
-    def __getitem__(self, key: str) -> Any:
-        role, _, name = key.partition(".")
-        return self._roles[role].parameters[name].get()
-
-    def update(self, changes: Mapping[str, Any]) -> None:
-        for role, instrument in self._roles.items():
-            own = {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(f"{role}.")}
-            if isinstance(instrument, Tones) and own:
-                instrument.update(own)
-            else:
-                for name, value in own.items():
-                    instrument.parameters[name].set(value)
-
-    @contextmanager
-    def changed(self, changes: Mapping[str, Any]) -> Iterator[None]:
-        """Change settings for a `with` block. After a failure the RF goes off before they are put back."""
-        before = {key: self[key] for key in changes}
-        try:
-            self.update(changes)
-            yield
-        except BaseException as error:
-            self.digitizer.shut_down(error)
-            for key, value in before.items():
-                with suppress(InstrumentError, InputError):
-                    self.update({key: value})
-            raise
-        self.update(before)
 
     @property
     def unmonitored(self) -> dict[str, str]:

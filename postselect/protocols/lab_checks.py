@@ -34,7 +34,7 @@ def assumptions(lab: Lab) -> list[str]:
 
 def of_settings(lab: Lab, knobs: Knobs, device: Device) -> Iterator[Check]:
     """`knobs` are those of a shot."""
-    digitizer, recorder = lab.digitizer, lab.digitizer.recorders[0]
+    digitizer, (against_clipping, against_steps) = lab.digitizer, lab.digitizer.advice
     for line in lab.kind.monitor_lines:
         if any(stop > digitizer.timing.readout_start + digitizer.dt / 2 for _, stop in knobs[line].windows):
             yield caveat(
@@ -51,11 +51,11 @@ def of_settings(lab: Lab, knobs: Knobs, device: Device) -> Iterator[Check]:
         yield Check("phases", False, message, false_alarm_rate=0.0)
     if lab.clipped:
         message = f"{lab.clipped} shot(s) before the run clipped, so the outcome's scale may be wrong."
-        yield Check("clipping", False, f"{message} {recorder.against_clipping}.", false_alarm_rate=0.0)
+        yield Check("clipping", False, f"{message} {against_clipping}.", false_alarm_rate=0.0)
     noise = device.detection(knobs)[0] * math.sqrt(math.pi / 2 * device.bandwidth)
     if lab.step > 1.5 * noise:
         message = f"The converter's levels are {lab.step:.2g} V apart, and the noise is {noise:.2g} V."
-        yield caveat("adc_steps", f"{message} {recorder.against_steps}.")
+        yield caveat("adc_steps", f"{message} {against_steps}.")
 
 
 def is_misfit(misfit: Misfit | None) -> bool:

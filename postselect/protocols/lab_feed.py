@@ -16,6 +16,7 @@ from postselect.analysis.inference.device import DeviceFit
 from postselect.analysis.inference.trials import Channels
 from postselect.errors import InputError
 from postselect.instruments.digitizer import Capture, Layout
+from postselect.instruments.qblox.digitizer import Weighed, Weighing
 from postselect.protocols import phases, references
 from postselect.protocols.feeds import Feed
 from postselect.protocols.lab import Lab
@@ -39,6 +40,8 @@ class LabFeed(Feed):
 
     #: Far more than it takes besides the run's own.
     numbers_a_shot = 2**24
+    #: A filter for a Cluster to run. Captures then hold each shot's `estimator`, and whether it was `accepted`.
+    weighing: Weighing | None = None
 
     def __init__(self, lab: Lab, measure: str | float | None, shots: int) -> None:
         self._lab, self._shots, digitizer = lab, shots, lab.digitizer
@@ -76,7 +79,11 @@ class LabFeed(Feed):
         lab, key = self._lab, f"{self._lab.signal}.readout_phase"
         settings = {key: (lab[key] + lab["lo.homodyne_phase"]) % 360}
         if lab.signal == "pumps":
-            return settings | {"pumps.readout_quadrature": (lab["pumps.quadrature"] + math.degrees(angle)) % 360}
+            # A single mode only turns while it waits, so the readout turns with it.
+            waited = 360 * lab["pumps.h0"] * lab["timing.readout_delay"] * (lab.geometry.sites == 1)
+            return settings | {
+                "pumps.readout_quadrature": (lab["pumps.quadrature"] + math.degrees(angle) - waited) % 360
+            }
         # The light only ever measures S_z, so the drive turns the wanted quadrature onto it, up to a sign.
         if not (turn := round(-angle / math.pi, 9) % 1):
             return settings
@@ -144,9 +151,9 @@ class LabFeed(Feed):
             watch.correct_if_due(first)
             turn, count = first // self.batch % len(self._angles), min(stop - first, self.batch - first % self.batch)
             with lab.changed(self._settings[turn]):
-                (traces,) = lab.digitizer.batches(count, self.batch)
+                (traces,) = lab.digitizer.batches(count, self.batch, *[self.weighing] * (self.weighing is not None))
             signals = self._channels.signals(traces.volts)
-            watch.observe(turn, signals)
+            watch.observe(turn, signals, whole=self.weighing is None)
             signals = watch.steadied(turn, signals)
             self._counts[turn] += count
             offsets = lab.phase_offsets(as_constants=True)
@@ -154,9 +161,12 @@ class LabFeed(Feed):
             history = xr.Variable(
                 ("shot", "phase"), np.tile(np.array(list(offsets.values()), np.float32), (count, 1)), described
             )
-            outcome, angle = watch.readouts[turn].outcomes(signals, lab.geometry), np.full(count, self._angles[turn])
+            more: dict[str, Any] = {"phase_offset": history}
+            record, angle = signals[..., :samples], np.full(count, self._angles[turn])
+            if isinstance(traces, Weighed):
+                more |= {"estimator": ("shot", traces.estimator), "accepted": ("shot", traces.accepted.astype(np.int8))}
             yield Capture(
-                signals[..., :samples], outcome, angle, clipped=traces.clipped, more={"phase_offset": history}
+                record, watch.readouts[turn].outcomes(signals, lab.geometry), angle, clipped=traces.clipped, more=more
             )
             first += count
 

@@ -81,10 +81,10 @@ class Watch:
         seen, noise = response[: self._record, 1], self._fit.device.detection(setup.knobs)[0] ** 2 / 2 / setup.dt
         return np.array([response @ chain.mean[0], response[:, 1]]) if seen.var() * len(seen) > noise else None
 
-    def observe(self, turn: int, signals: Array) -> None:
-        """Take a burst of the run's own shots (shot, site, time), which end in the angle number `turn`."""
+    def observe(self, turn: int, signals: Array, *, whole: bool) -> None:
+        """Take a burst (shot, site, time) that ends in the angle number `turn`. Unless `whole`, it is only counted."""
         self._taken, self._since = self._taken + len(signals), self._since + len(signals)
-        if len(signals) > 1:
+        if whole and len(signals) > 1:
             now, setup = self._lab.phase_offsets(as_constants=True), self._setups[turn]
             turns = {name.removesuffix("_phase_offset"): now[name] - one for name, one in self._offsets.items()}
             trial = Trial.of(replace(setup, knobs=setup.knobs.turned(turns)), [signals], **self._coarsely)
@@ -133,5 +133,5 @@ class Watch:
             "expected": self._expected,
             "plain": bool(self._plain),
             "occupation": self._occupation and self._occupation[0].to_dict(),
-            "against_clipping": self._lab.digitizer.recorders[0].against_clipping,
+            "against_clipping": self._lab.digitizer.advice[0],
         }

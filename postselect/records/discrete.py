@@ -50,7 +50,7 @@ def with_basis(run: xr.Dataset, basis: Any) -> xr.Dataset:
 
 def padded_lengths(record: Array) -> Array | None:
     """The lengths of shots (shot, channel, time), if several end in NaN and there is no other NaN."""
-    if record.dtype.kind not in "fc" or np.count_nonzero(np.isnan(record[:, 0, -1])) < 2:
+    if record.dtype.kind not in "fc" or np.count_nonzero(np.isnan(record[:, :1, -1:])) < 2:
         return None
     missing = np.isnan(record)
     lengths = record.shape[2] - missing[:, 0].sum(1)

@@ -46,6 +46,16 @@ class ReadoutNoise:
     def variance(self) -> float:
         return float(self.noise.diagonal().mean())
 
+    def errors_of(self, value: Array | float, noise: Array | float) -> tuple[Array | float, Array | float]:
+        """The two independent errors that the calibration gives a covariance `value`, from which `noise` was taken."""
+        (of_noise, _), of_gain = np.linalg.cholesky(self.errors + np.diag(1e-9 * self.errors.diagonal() + 1e-300))
+        share = of_noise / self.variance if self.variance else 0.0
+        return noise * share + 2 * value * of_gain[0], 2 * value * of_gain[1]
+
+    def taken_off(self, measured: float, error: float, noise: float) -> tuple[float, float]:
+        """A covariance less `noise`, and its whole error."""
+        return measured - noise, float(np.hypot(error, np.hypot(*self.errors_of(measured - noise, noise))))
+
     def to_dict(self) -> dict[str, Any]:
         arrays = {"noise": self.noise.tolist(), "errors": self.errors.tolist()}
         return {"angle": self.angle, **arrays, "crosstalk_error": self.crosstalk_error}

@@ -20,6 +20,7 @@ from postselect.records.geometry import parse_shape
 
 _FOLDER = Path(__file__).parent
 _TWIN, _DIGITIZER, _CARD = "postselect.Twin", "postselect.HomodyneDigitizer", "postselect.ATS9360"
+_CLUSTER = "postselect.QbloxCluster"
 _MOST_BYTES, _MOST_ENTRIES, _DEEPEST = 500_000, 30_000, 24
 
 
@@ -144,6 +145,9 @@ class StationFile:
             entry = other.instruments[name]
             cards += entry["type"] == _CARD
             unknown = f"ALAZAR::1::{cards}" if entry["type"] == _CARD else f"TCPIP0::{PLACEHOLDER}::5025::SOCKET"
+            unknown = f"QBLOX::{PLACEHOLDER}" if entry["type"] == _CLUSTER else unknown
+            if addresses is not None and entry["type"] == _CLUSTER:
+                raise InputError("A simulated Cluster cannot be served: it has no protocol on the wire.")
             entry["address"] = unknown if addresses is None else addresses[name]
         for name in [name for name, entry in other.instruments.items() if entry.get("type") == _TWIN]:
             del other.instruments[name]

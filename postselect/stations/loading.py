@@ -19,7 +19,7 @@ from postselect.instruments.connection import Simulator
 from postselect.instruments.homodyne import HomodyneDigitizer
 from postselect.instruments.linked import raise_faults
 from postselect.instruments.safety import orderly_end, switch_off
-from postselect.instruments.sources import Source
+from postselect.instruments.source import Source
 from postselect.stations.files import StationFile
 from postselect.stations.roles import digitizer_of, notes_of
 from postselect.stations.settings import apply_settings, settable_parameters

@@ -23,7 +23,7 @@ class Server:
         with ExitStack() as stack:
             opened = stack.enter_context(open_station(station, seed=seed, settings=settings))
             file = opened._present_file()
-            file.rewired()  # It refuses a station with no twin.
+            file.rewired(dict.fromkeys(file.twin_lines(), ""))  # It refuses a station that cannot be served.
             for name, (twin, line) in file.twin_lines().items():
                 self.twin: Twin = opened[twin]  # type: ignore[assignment]
                 port = Port(self.twin.apparatus, line)

@@ -11,7 +11,7 @@ from qcodes.station import Station
 
 from postselect.errors import InputError
 from postselect.instruments.recorder import Recorder
-from postselect.instruments.sources import Source
+from postselect.instruments.source import Source
 
 
 def apply_settings(station: Station, settings: Mapping[str, Any]) -> None:

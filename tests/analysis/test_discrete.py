@@ -173,14 +173,14 @@ def test_what_is_no_steady_jumping_fails_a_check(telegraph):
 @pytest.mark.parametrize(
     ("name", "flags", "best"),
     [
-        ("qubit/sequential*", "", 0.785),
-        ("qubit/superposition*", "", 0.232),
-        ("qubit/Repeated*", "", 0.662),
-        ("transmon/*.hdf5", "--record raw?w0 --shot-length 3", 0.903),
+        ("qubit/sequential*", [], 0.785),
+        ("qubit/superposition*", [], 0.232),
+        ("qubit/Repeated*", [], 0.662),
+        ("transmon/*.hdf5", ["--record", "raw w0", "--shot-length", "3"], 0.903),
     ],
 )
 def test_real_readouts_are_predicted_as_well_as_by_others(name, flags, best, real_data, cli):
-    reply = cli(f"analyze --outcome last --json {flags}", next(real_data.glob(name)))
+    reply = cli("analyze --outcome last --json", *flags, next(real_data.glob(name)))
     assert best - 0.05 < reply.json["unexplained_fraction"] < best + 0.01
 
 

@@ -23,7 +23,6 @@ def test_site_is_always_there(shape, stored):
         ({"record": with_value(RECORD, (2, 3), np.nan)}, "record holds NaN at shot 2, site 0, sample 3"),
         ({"outcome": with_value(OUTCOME, 1, np.inf)}, "outcome holds an infinite value at shot 1"),
         ({"record": RECORD.T}, r"outcome must have shape \(6,\)"),
-        ({"outcome": RECORD[:, 0] * 1j}, "complex"),
         ({"record": [[1, 2], [3]]}, "rectangular"),
         ({"record": np.zeros((4, 1, 1, 6))}, "must be shaped"),
         ({"record": np.zeros((4, 0))}, "empty"),

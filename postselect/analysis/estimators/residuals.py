@@ -188,9 +188,10 @@ class Residuals:
 
     def less_noise(self, measured: Estimate, first: int, second: int) -> Estimate:
         """A measured covariance of two sites' outcomes, less the readout's noise."""
+        if self.readout is None:
+            return measured
         noise = self.noise_between(first, second)
-        errors = self._calibration_errors(measured.value - noise, noise)
-        return Estimate(measured.value - noise, float(np.hypot(measured.error, np.hypot(*errors))))
+        return Estimate(*self.readout.taken_off(measured.value, measured.error, noise))
 
     def denoised(self, sample: Sample, statistic: Statistic) -> Sample:
         if self.readout is None:
@@ -203,13 +204,5 @@ class Residuals:
         noise = statistic(values).mean(0)
         floor = float(np.hypot(sample.floor, self.readout.crosstalk_error * np.abs(sample.value).max()))
         return Sample(
-            sample.rows - noise, sample.systematic, floor, self._calibration_errors(sample.value - noise, noise)
+            sample.rows - noise, sample.systematic, floor, self.readout.errors_of(sample.value - noise, noise)
         )
-
-    def _calibration_errors(self, value: Array | float, noise: Array | float) -> tuple[Array | float, Array | float]:
-        if self.readout is None:
-            return 0.0, 0.0
-        errors = self.readout.errors
-        (of_noise, _), of_gain = np.linalg.cholesky(errors + np.diag(1e-9 * errors.diagonal() + 1e-300))
-        share = of_noise / self.readout.variance if self.readout.variance else 0.0
-        return noise * share + 2 * value * of_gain[0], 2 * value * of_gain[1]

@@ -1,8 +1,9 @@
 """Postselection in the plain sense: keeping the shots whose estimators lie in a window."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,7 @@ from postselect.analysis.core.estimates import Estimate, mean_of
 from postselect.analysis.estimators.residuals import Residuals
 from postselect.errors import InputError
 
-_LEAST_KEPT = 10
+LEAST_KEPT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,28 +36,45 @@ class Selection:
     conditional_variance: dict[int, Estimate]
 
 
+def checked_window(window: Any) -> tuple[float, float]:
+    if np.shape(window) != (2,) or np.asarray(window).dtype.kind not in "iuf" or not window[0] < window[1]:
+        raise InputError(f"A window must be two rising numbers (low, high), got {window!r}.")
+    return float(window[0]), float(window[1])
+
+
 def select(residuals: Residuals, windows: Mapping[int, tuple[float, float]]) -> Selection:
     outcome, estimator = residuals.own(residuals.data.outcome), residuals.own(residuals.fit.held_out)
     accepted = np.ones(len(outcome), bool)
     for site, window in windows.items():
-        if np.shape(window) != (2,) or np.asarray(window).dtype.kind not in "iuf" or not window[0] < window[1]:
-            raise InputError(f"A window must be two rising numbers (low, high), got {window!r}.")
-        accepted &= (estimator[:, site] >= window[0]) & (estimator[:, site] < window[1])
+        low, high = checked_window(window)
+        accepted &= (estimator[:, site] >= low) & (estimator[:, site] < high)
+    if (count := int(accepted.sum())) < LEAST_KEPT:
+        raise InputError(f"The window accepts {count} of {len(outcome)} shots, and {LEAST_KEPT} are needed. Widen it.")
+    run = select_shots(residuals.data.run, residuals.shots[accepted])
+    return selection_of(
+        run, outcome, estimator, accepted, list(windows), lambda one, site: residuals.less_noise(one, site, site)
+    )
+
+
+def selection_of(
+    run: xr.Dataset,
+    outcome: Array,
+    estimator: Array,
+    accepted: Array,
+    sites: Sequence[int],
+    less_noise: Callable[[Estimate, int], Estimate],
+) -> Selection:
+    """`outcome` and `estimator` are shaped (shot, site). With too few accepted shots, their figures are NaN."""
     count, share = int(accepted.sum()), float(accepted.mean())
-    if count < _LEAST_KEPT:
-        raise InputError(f"The window accepts {count} of {len(outcome)} shots, and {_LEAST_KEPT} are needed. Widen it.")
-    kept = {site: outcome[accepted, site] for site in windows}
-
-    def variance(site: int, deviations: Array) -> Estimate:
-        return residuals.less_noise(mean_of(deviations**2), site, site)
-
+    acceptance = Estimate(share, math.sqrt(share * (1 - share) / len(outcome)))
+    if count < LEAST_KEPT:
+        unknown = dict.fromkeys(sites, Estimate(math.nan, math.nan))
+        return Selection(run, acceptance, unknown, unknown, unknown)
+    kept = {site: outcome[accepted, site] for site in sites}
     return Selection(
-        select_shots(residuals.data.run, residuals.shots[accepted]),
-        Estimate(share, math.sqrt(share * (1 - share) / len(outcome))),
+        run,
+        acceptance,
         {site: mean_of(values) for site, values in kept.items()},
-        {
-            site: variance(site, (values - values.mean()) * math.sqrt(count / (count - 1)))
-            for site, values in kept.items()
-        },
-        {site: variance(site, values - estimator[accepted, site]) for site, values in kept.items()},
+        {site: less_noise(mean_of((one - one.mean()) ** 2 * count / (count - 1)), site) for site, one in kept.items()},
+        {site: less_noise(mean_of((one - estimator[accepted, site]) ** 2), site) for site, one in kept.items()},
     )

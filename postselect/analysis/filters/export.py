@@ -1,30 +1,35 @@
 """A linear filter as FIR taps and as second-order sections, in floating and in fixed point."""
 
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from postselect._checks import whole_number
+from postselect._checks import positive_number, whole_number
+from postselect._resources import require_memory
 from postselect._typing import Array, PathLike
+from postselect.analysis.filters import export_files
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.filters.labelled import LabelledFilter
 from postselect.analysis.filters.linear import LinearFilter
 from postselect.errors import InputError
-from postselect.records.files import atomic_write
 
-ENDINGS = (".json", ".npz")
 _AXES = ("label", "outcome", "channel")
 _FORMS = ("taps", "sos", "integer_taps", "integer_sos")
 _MOST_PATHS = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Export:
+class _Numbers:
+    def to_dict(self) -> dict[str, Any]:
+        values = {one.name: getattr(self, one.name) for one in fields(self)}
+        return {name: one.tolist() if isinstance(one, np.ndarray) else one for name, one in values.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Export(_Numbers):
     """Made by a result's `export`.
 
     A channel less its `level` is filtered from rest at the start of a shot. The estimate is the sum of all channels'
@@ -58,10 +63,6 @@ class Export:
     axes: list[str] = field(default_factory=list)
     labels: list[float | str] = field(default_factory=list)
 
-    def to_dict(self) -> dict[str, Any]:
-        values = {one.name: getattr(self, one.name) for one in fields(self)}
-        return {name: one.tolist() if isinstance(one, np.ndarray) else one for name, one in values.items()}
-
     def __repr__(self) -> str:
         loss = {name: "is unstable" if one is None else f"{100 * one:+.2g} %" for name, one in self.loss.items()}
         each = f", for each {' and '.join(self.axes)}" * bool(self.axes)
@@ -72,22 +73,81 @@ class Export:
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write .json or .npz, by the name's ending."""
-        check_ending(path)
-        content = self.to_dict()
-        with atomic_write(path, overwrite=overwrite) as scratch, scratch.open("wb") as stream:
-            if Path(path).suffix.lower() == ".json":
-                stream.write(json.dumps(content).encode())
-            else:
-                losses: dict[str, Any] = {
-                    f"loss_{name}": math.nan if one is None else one for name, one in content.pop("loss").items()
-                }
-                np.savez(stream, **content, **losses)
+        """Write .json, .npz, the taps as .csv, or a C header .h with functions that apply the filter."""
+        export_files.check_ending(path)
+        export_files.write(self.to_dict(), path, overwrite)
+
+    def weights(self, step: float, *, limit: float = 1.0) -> "IntegrationWeights":
+        """The taps for a controller that takes a sample every `step`, and holds weights from −`limit` to `limit`.
+
+        A sample of the run is taken to be the mean of the controller's samples in its interval.
+        """
+        step, limit, count = positive_number("step", step), positive_number("limit", limit), self.taps.shape[-1]
+        size = math.ceil(count * self.dt / step - 1e-6)
+        require_memory(100 * size * self.taps.size // count, f"{size} weights for each path", "Choose a longer step.")
+        # The weight up to each lag is the same on both grids.
+        sums = np.pad(np.cumsum(self.taps, -1), [(0, 0)] * (self.taps.ndim - 1) + [(1, 0)])
+        lags = np.arange(size + 1) * step / self.dt
+        values = np.diff(np.apply_along_axis(lambda row: np.interp(lags, np.arange(count + 1), row), -1, sums))[
+            ..., ::-1
+        ]
+        most = 2 ** (self.bits - 1) - 1
+        largest = np.abs(values).max() * np.ones(values.shape[:-1])
+        integers = np.rint(values / largest[..., None] * most).astype(np.int64)
+        kept = np.sum(values**2) * self.dt / step / np.sum(self.taps**2)
+        scale = largest / limit if largest.ndim else float(largest / limit)
+        return IntegrationWeights(
+            step,
+            limit,
+            integers / most * limit,
+            integers,
+            scale,
+            self.level,
+            self.offset,
+            max(0.0, float(1 - kept)),
+            self.axes,
+            self.labels,
+        )
 
 
-def check_ending(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in ENDINGS:
-        raise InputError(f"An export's name must end in {' or '.join(ENDINGS)}, got {path}.")
+@dataclass(frozen=True, eq=False)
+class IntegrationWeights(_Numbers):
+    """Made by `Export.weights`. The estimate is `offset` + `scale` × Σ `values` × (sample − `level`).
+
+    The sum runs over the record's last samples and over the channels. `axes`, `labels`, `level` and `offset` are the
+    `Export`'s.
+
+    Attributes:
+        step: The time between two weights.
+        limit: The size of the largest weight.
+        values: The weights in the order of time, so the last one meets the record's end.
+        integers: The same in the export's `bits` bits.
+        scale: One for each path. All are equal, so that the instrument may add the channels.
+        smoothing: The share of the filter's squared weights that the new grid averages away. It is 0 if `step` divides
+            the run's sample interval.
+    """
+
+    step: float
+    limit: float
+    values: Array
+    integers: Array
+    scale: Any
+    level: Any
+    offset: Any
+    smoothing: float
+    axes: list[str]
+    labels: list[float | str]
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.values.shape[-1]} integration weights {self.step:g} apart, within ±{self.limit:g}. Their grid "
+            f"averages away {self.smoothing:.2%} of the filter."
+        )
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write .json, .npz or .csv, by the name's ending."""
+        export_files.check_ending(path, weights=True)
+        export_files.write(self.to_dict(), path, overwrite)
 
 
 def check_bits(bits: int) -> int:

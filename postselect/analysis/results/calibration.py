@@ -109,7 +109,7 @@ class Calibration(Judged, Presentable):
         return _content(self)
 
 
-_LABELS = {
+LABELS = {
     "shot_noise": "shot noise (V/√Hz)",
     "efficiency": "efficiency η",
     "homodyne_phase_deg": "homodyne phase (°)",
@@ -128,8 +128,12 @@ _REMARKS = (
 )
 
 
+def settings_table(settings: Mapping[str, float]) -> Table:
+    return Table("New settings", [(key, f"{value:.12g}") for key, value in settings.items()], brief=False)
+
+
 def _content(result: Calibration) -> Content:
-    rows = [(_LABELS[name], str(one), str(result.calibrated[name])) for name, one in result.found.items()]
+    rows = [(LABELS[name], str(one), str(result.calibrated[name])) for name, one in result.found.items()]
     groups: dict[str, dict[str, Trial]] = {}
     for name, trial in result._trials.items():
         groups.setdefault("a shot" if name.startswith("a shot") else name.partition(",")[0], {})[name] = trial
@@ -140,7 +144,7 @@ def _content(result: Calibration) -> Content:
             Table(
                 "The numbers", [*rows, ("readout noise", "", str(result.readout_noise))], ("", "as found", "calibrated")
             ),
-            Table("New settings", [(key, f"{value:.12g}") for key, value in result.settings.items()], brief=False),
+            settings_table(result.settings),
         ],
         remarks=_REMARKS,
         warnings=result.warnings,

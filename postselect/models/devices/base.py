@@ -56,7 +56,26 @@ def phase(default: float, line: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Device(ABC):
+class Constants:
+    """Its fields are made by `constant`."""
+
+    @classmethod
+    def constants(cls) -> dict[str, Constant]:
+        return {one.name: one.metadata["constant"] for one in fields(cls)}
+
+    def moved(self, changes: Mapping[str, float]) -> Self:
+        known = self.constants()
+        return replace(self, **{name: known[name].moved(getattr(self, name), by) for name, by in changes.items()})
+
+    def drawn(self, rng: np.random.Generator) -> Self:
+        """Another device of the same design."""
+        known = self.constants()
+        moved = self.moved({name: one.scatter * rng.uniform(-1, 1) for name, one in known.items()})
+        return replace(self, **{name: float(np.clip(getattr(moved, name), *one.limits)) for name, one in known.items()})
+
+
+@dataclass(frozen=True)
+class Device(Constants, ABC):
     """Frequencies and rates are in Hz: the angular ones over 2π."""
 
     #: The output of the delay generator that gates each line; None if it has no gate.
@@ -78,10 +97,6 @@ class Device(ABC):
     lo_phase_offset: float = phase(37.0, "local oscillator")
 
     @classmethod
-    def constants(cls) -> dict[str, Constant]:
-        return {one.name: one.metadata["constant"] for one in fields(cls)}
-
-    @classmethod
     def phases(cls) -> list[str]:
         """The constants that hold the phases which matter."""
         return [f"{line}_phase_offset" for line in cls.locked_lines]
@@ -97,16 +112,6 @@ class Device(ABC):
             found["gamma_hz"], abs(found.get("h0_hz", 0)), found.get("rabi_frequency_hz", 0)
         )
         return turned < 3 and abs(found.get("pump_balance", 1) - 1) < 0.02 and not detuned and not slow
-
-    def moved(self, changes: Mapping[str, float]) -> Self:
-        known = self.constants()
-        return replace(self, **{name: known[name].moved(getattr(self, name), by) for name, by in changes.items()})
-
-    def drawn(self, rng: np.random.Generator) -> Self:
-        """Another device of the same design."""
-        known = self.constants()
-        moved = self.moved({name: one.scatter * rng.uniform(-1, 1) for name, one in known.items()})
-        return replace(self, **{name: float(np.clip(getattr(moved, name), *one.limits)) for name, one in known.items()})
 
     def detection(self, knobs: Knobs) -> tuple[float, float]:
         """The whole noise at the digitizer in V/√Hz, and the efficiency η that all noises and losses leave."""

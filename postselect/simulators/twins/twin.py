@@ -27,6 +27,22 @@ from postselect.simulators.twins.transport import InProcess
 _DEVICES: dict[str, type[Device]] = {"circuit": CircuitDevice, "cavity": CavityDevice}
 
 
+def _hidden(device: Any) -> Hidden:
+    return Hidden(device, crosstalk=0.03, channel_scatter=0.08, variation=0)
+
+
+def _on_a_cluster(controller: str, device: str, geometry: Geometry) -> Any:
+    from postselect.simulators.twins.qblox import apparatus, bench, transmon  # Few stations need what they load.
+
+    if controller != "qblox" or device not in ("circuit", "transmon") or geometry.sites > 1:
+        raise InputError(
+            f"The controller qblox takes a circuit of one site or a transmon; got {controller!r} and {device!r}."
+        )
+    if device == "circuit":
+        return apparatus.ClusterApparatus(_hidden(CircuitDevice()), bench.CircuitBench(), choose_seed(None))
+    return apparatus.ClusterApparatus(_hidden(transmon.Transmon()), transmon.TransmonBench(), choose_seed(None))
+
+
 class Twin(Assembly, Simulator):
     """One simulated apparatus behind all the instruments whose addresses start with this one's name.
 
@@ -35,10 +51,11 @@ class Twin(Assembly, Simulator):
 
     Args:
         name: The instrument's name.
-        device: "circuit" or "cavity".
+        device: "circuit" or "cavity"; or on a Cluster, "circuit" or "transmon".
         sites: For a circuit, the number of sites or a shape such as "4x4".
         periodic: Whether they form a ring or a torus.
         master: The line whose instrument makes the common reference, if a clock of its own does not.
+        controller: "qblox" if all tones and the input are on one Qblox Cluster, whose address is NAME::cluster.
     """
 
     def __init__(
@@ -49,25 +66,31 @@ class Twin(Assembly, Simulator):
         sites: int | str | Sequence[int] = 1,
         periodic: bool = False,
         master: str | None = None,
+        controller: str | None = None,
         **kwargs: Any,
     ) -> None:
         shape = checked_sites(sites)
-        if device not in _DEVICES or (device == "cavity" and math.prod(shape) > 1):
-            raise InputError(f"device must be circuit, or cavity with one site; got {device!r} with {sites} site(s).")
-        super().__init__(name, **kwargs)
-        self._stated = Hidden(_DEVICES[device](), crosstalk=0.03, channel_scatter=0.08, variation=0)
         geometry = Geometry(shape, bool(periodic) and math.prod(shape) > 1)
-        self.apparatus = Apparatus(self._stated, geometry, choose_seed(None), master)
+        self.apparatus: Any
+        if controller is not None:
+            self.apparatus = _on_a_cluster(controller, device, geometry)
+        elif device not in _DEVICES or (device == "cavity" and geometry.sites > 1):
+            raise InputError(f"device must be circuit, or cavity with one site; got {device!r} with {sites} site(s).")
+        else:
+            self.apparatus = Apparatus(_hidden(_DEVICES[device]()), geometry, choose_seed(None), master)
+        super().__init__(name, **kwargs)
+        self._stated: Hidden = self.apparatus.hidden
         counts = validators.Ints(0, 2**63 - 1)
         for key, label in (("seed", "Seed of the shots"), ("next_shot", "Number of the next shot")):
             get, put = partial(getattr, self.apparatus, key), partial(self._set_count, key)
             self.add_parameter(key, label=label, unit="", vals=counts, get_cmd=get, set_cmd=put)
         self._add_hidden("variation", "Seed of the device; 0 for the stated one", "", counts)
         self._add_hidden("phase_slip", "Whether a retuned source loses its phase", "", validators.Enum(0, 1))
-        self._add_hidden("phase_drift", "Drift of each source's phase", "deg/√s", validators.Numbers(0, 90))
-        self._add_hidden("phase_jitter", "Jitter of each source's phase", "deg", validators.Numbers(0, 90))
-        self._add_hidden("lab_period", "Time between the lab's triggers", "s", validators.Numbers(1e-3, 3600))
-        self._add_hidden("beat_reference", "Amplitude of the beat's reference", "V", validators.Numbers(0, 10))
+        if controller is None:
+            self._add_hidden("phase_drift", "Drift of each source's phase", "deg/√s", validators.Numbers(0, 90))
+            self._add_hidden("phase_jitter", "Jitter of each source's phase", "deg", validators.Numbers(0, 90))
+            self._add_hidden("lab_period", "Time between the lab's triggers", "s", validators.Numbers(1e-3, 3600))
+            self._add_hidden("beat_reference", "Amplitude of the beat's reference", "V", validators.Numbers(0, 10))
         lattice = {
             "crosstalk": "Share of a channel in its neighbours",
             "channel_scatter": "Scatter of the channels' gains",
@@ -99,8 +122,18 @@ class Twin(Assembly, Simulator):
         setattr(self.apparatus, key, int(value))
 
     def connect(self, line: str, model: str) -> Transport:
+        if not isinstance(self.apparatus, Apparatus):
+            raise InputError(f"{self.name} simulates a Cluster, and no {model}.")
         self.apparatus.attach(line, model)
         return InProcess(self.apparatus, line)
+
+    def cluster(self, name: str) -> Any:
+        return super().cluster(name) if isinstance(self.apparatus, Apparatus) else self.apparatus.connect(name)
+
+    def close(self) -> None:
+        if hasattr(getattr(self, "apparatus", None), "close"):
+            self.apparatus.close()
+        super().close()
 
     def settle(self) -> None:
         self.apparatus.settle()
@@ -112,7 +145,7 @@ class Twin(Assembly, Simulator):
             line: The end of the instrument's address, such as "sum" or "recorder1".
             fault: "timeout", "drop" or "error", which strike once; "refuse" or "unlock", which last; for a recorder
                 "short_block", "cut_block", "missed_trigger" or "stray_trigger"; for a source "slip"; or for the timer
-                "no_trigger", which stops the lab's sequence.
+                "no_trigger", which stops the lab's sequence. A "cluster" has the first five, "overrun" and "slip".
             after: The burst, counted from now, that the fault comes with.
         """
         self.apparatus.inject(line, fault, whole_number("after", after, least=0))
@@ -122,8 +155,10 @@ class Twin(Assembly, Simulator):
 
         Beside the figures that `calibrate` reports, `covariance` is that of the sites' quadrature `measure` at the end
         of the record, given the record as this digitizer samples it. x is the quadrature that the record measures.
-        The phases are those of this moment, without their jitter.
+        The phases are those of this moment, without their jitter. A transmon has the mean `purity` of its states.
         """
+        if not isinstance(self.apparatus, Apparatus):
+            return self.apparatus.truth(digitizer, measure)
         with digitizer.live():
             device, knobs = self.apparatus.hidden.device, self.apparatus.knobs()
         geometry, dt, weights = self.apparatus.geometry, 1 / digitizer.sample_rate(), digitizer.kernel.real

@@ -60,7 +60,8 @@ def learn(likelihood: Likelihood, detector: Array, hint: Array | None = None) ->
         found = min(found, _explored(pilot, others), key=lambda one: one.cost)
     if pilot is not likelihood:
         found = _extended(likelihood, Found(likelihood.refined(found.values, found.free), found.free))
-    return found
+    # The search gives its trials only a few steps.
+    return found if found.optimum.converged else Found(likelihood.refined(found.values, found.free), found.free)
 
 
 def misfit(likelihood: Likelihood, values: Array) -> Misfit:
