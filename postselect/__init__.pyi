@@ -5,6 +5,7 @@ from .analysis.api import design as design
 from .analysis.core.check import Check as Check
 from .analysis.core.estimates import Estimate as Estimate
 from .analysis.core.estimates import Score as Score
+from .analysis.display.live import live as live
 from .analysis.estimators.binning import Binning as Binning
 from .analysis.estimators.correlations import correlators as correlators
 from .analysis.estimators.pair_binning import PairBinning as PairBinning
@@ -16,6 +17,7 @@ from .analysis.filters.export import Export as Export
 from .analysis.filters.export import IntegrationWeights as IntegrationWeights
 from .analysis.filters.stored import load_filter as load_filter
 from .analysis.filters.stream import Stream as Stream
+from .analysis.following import watch as watch
 from .analysis.inference.steering import Steering as Steering
 from .analysis.results.calibration import Calibration as Calibration
 from .analysis.results.discrete import DiscreteResult as DiscreteResult

@@ -18,11 +18,12 @@ from postselect.cli.herald import herald
 from postselect.cli.reproduce import reproduce
 from postselect.cli.run import run
 from postselect.cli.station import calibrate, serve, sweep, template
+from postselect.cli.watch import watch
 from postselect.errors import InputError, InstrumentError
 
 
 @click.group(
-    commands=[run, analyze, design, convert, info, calibrate, sweep, herald, serve, template, reproduce],
+    commands=[run, watch, analyze, design, convert, info, calibrate, sweep, herald, serve, template, reproduce],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="postselect")

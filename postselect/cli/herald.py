@@ -14,7 +14,9 @@ from postselect.cli import options, output
 @options.station
 @click.argument("run", type=options.FILE)
 @click.option("--window", type=(float, float), metavar="LOW HIGH", help="Accept these estimators. One end may be inf.")
-@click.option("--shots", type=int, default=10_000, show_default=True, help="Number of shots, accepted or not.")
+@click.option(
+    "--shots", type=options.COUNT, default=10_000, show_default=True, help="Number of shots, accepted or not."
+)
 @click.option("--records", is_flag=True, help="Keep the records too.")
 @options.method
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RESULT.nc", help="Store the shots and the result.")
@@ -42,8 +44,8 @@ def herald(
     learned = ps.analyze(run, method=method)
     if not isinstance(learned, ps.Result):
         raise ps.InputError(f"{run} has no outcomes to learn the filter from.")
-    with ps.open_station(station, seed=seed, settings=settings) as opened:
-        result = ps.herald(opened, learned, window, progress=sys.stderr.isatty(), **taking)
-    if report is not None:
-        result.report(report, overwrite=taking["overwrite"])
+    with output.live_report(report) as finish:
+        with ps.open_station(station, seed=seed, settings=settings) as opened:
+            result = ps.herald(opened, learned, window, progress=sys.stderr.isatty(), **taking)
+        finish(result)
     return output.show(result, as_json=as_json, strict=strict, written={"result": taking["path"], "report": report})

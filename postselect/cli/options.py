@@ -7,11 +7,34 @@ from typing import Any
 
 import click
 
+from postselect._units import in_base_units
+from postselect.errors import InputError
+
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 FILE = click.Path(path_type=Path, readable=False)
 MEASURE = click.Choice(["x", "p", "all"], case_sensitive=False)
 _POSITIVE = click.FloatRange(0, min_open=True)
+
+
+class _Quantity(click.ParamType):  # type: ignore[type-arg]
+    """A bare number, or one in `unit` with any prefix. With no unit it is a count, such as 1e5."""
+
+    def __init__(self, unit: str = "") -> None:
+        self.unit, self.name = unit, "number" if unit else "integer"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = number_or_text(value) if isinstance(value, str) else value
+        try:
+            number = in_base_units("It", number, self.unit) if isinstance(number, str) else number
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+        if not self.unit and isinstance(number, float) and not number.is_integer():
+            self.fail(f"{value} is not a whole number.", param, ctx)
+        return float(number) if self.unit else int(number)
+
+
+COUNT, SECONDS, HERTZ = _Quantity(), _Quantity("s"), _Quantity("Hz")
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -87,11 +110,11 @@ reading = together(
         metavar="NAME",
         help="Each shot's preparation or swept setting: an array or FILE[:NAME].",
     ),
-    click.option("--dt", type=float, metavar="SECONDS", help="The sample interval; it overrides the file's."),
+    click.option("--dt", type=SECONDS, metavar="TIME", help="The sample interval; it overrides the file's."),
     click.option("--axes", metavar="A,B", help="What the array's axes run over, such as time,shot."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the text leaves it open."),
     click.option("--raw", metavar="TYPE", help="The type of bare samples, such as int16,channels=2,skip=512."),
-    click.option("--shot-length", type=int, metavar="SAMPLES", help="Cut each trace into shots of this length."),
+    click.option("--shot-length", type=COUNT, metavar="SAMPLES", help="Cut each trace into shots of this length."),
     click.option("--trigger", metavar="NAME", help="Start a shot at each rising edge of this channel."),
     click.option("--iq", type=number_or_text, metavar="DEGREES", help="Keep one quadrature of I and Q, or: principal."),
     click.option("--measure", type=MEASURE, help="What the outcomes measure, if the file does not say."),
@@ -112,11 +135,11 @@ reading = together(
     click.option("--drop-bad", is_flag=True, help="Leave out the shots that clip, are constant or hold NaN."),
 )
 cleaning = together(
-    click.option("--until", type=float, metavar="SECONDS", help="Drop the samples from this time on."),
+    click.option("--until", type=SECONDS, metavar="TIME", help="Drop the samples from this time on."),
     click.option("--detrend", type=click.Choice(["offset", "drift"]), help="Take this off the records."),
-    click.option("--notch", type=float, multiple=True, metavar="HZ", help="Remove this tone. Repeatable."),
+    click.option("--notch", type=HERTZ, multiple=True, metavar="HZ", help="Remove this tone. Repeatable."),
     click.option(
-        "--demodulate", type=float, metavar="HZ", help="Mix this frequency down to I and Q. Needs --decimate."
+        "--demodulate", type=HERTZ, metavar="HZ", help="Mix this frequency down to I and Q. Needs --decimate."
     ),
     click.option(
         "--phase", type=number_or_text, metavar="DEGREES", help="With --demodulate, keep one quadrature, or: principal."
@@ -129,7 +152,7 @@ exporting = together(
         "--export", type=FILE, metavar="FILE.json", help="Write the filter for other programs (.json, .npz, .csv, .h)."
     ),
     click.option("--bits", type=int, metavar="N", help="The bits of the exported integers (16)."),
-    click.option("--grid", type=_POSITIVE, metavar="TIME", help="Export integration weights, this far apart."),
+    click.option("--grid", type=SECONDS, metavar="TIME", help="Export integration weights, this far apart."),
     click.option("--weight-range", type=_POSITIVE, metavar="LIMIT", help="The size of their largest one (1)."),
 )
 model = assignments("--model", help="A setting of the filter's model, such as name=spin or h0=2. Repeatable.")

@@ -4,7 +4,7 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,6 +37,16 @@ def stored_warnings_only() -> Iterator[None]:
     """Silence the library's warnings. They are stored with the run, and printed once with its result."""
     with warnings.catch_warnings(action="ignore", category=PostselectWarning):
         yield
+
+
+@contextmanager
+def live_report(report: Path | None) -> Iterator[Callable[[Any], None]]:
+    """Keep the page up to date, and yield what makes it a result's report. `check_outputs` has allowed the path."""
+    if report is None:
+        yield lambda _: None
+        return
+    with ps.live(report, overwrite=True) as page:
+        yield page.finish
 
 
 def check_database(database: Path | None) -> None:

@@ -16,7 +16,7 @@ from postselect.cli import options, output
 
 @click.command(short_help="Acquire shots on a station, then analyse them.")
 @options.station
-@click.option("--shots", type=int, help="Number of shots (10000), or with --error the most.")
+@click.option("--shots", type=options.COUNT, help="Number of shots (10000), or with --error the most.")
 @click.option("--error", type=float, help="Stop once the conditional variance is known to this error.")
 @options.measure
 @click.option("-o", "--output", "path", type=options.FILE, metavar="RUN.nc", help="Stream the run to this file.")
@@ -68,7 +68,7 @@ def run(
         raise ps.InputError("--pure applies only with --block.")
     if resume and path is None:
         raise ps.InputError("--resume needs the run's file: give it with -o.")
-    with _place_for(path) as file:
+    with _place_for(path) as file, output.live_report(report) as finish:
         with output.stored_warnings_only(), ps.open_station(station, seed=seed, settings=settings) as opened:
             if resume and file.exists():
                 taking["keep"] = taking["keep"] or stored_choice(file, "keep")
@@ -81,8 +81,7 @@ def run(
         result = ps.analyze(
             acquired, method="auto" if early else method, fit=fit, block=block, pure=pure, keep_glitches=keep_glitches
         )
-        if report is not None:
-            result.report(report, overwrite=overwrite)
+        finish(result)
         extra = {name: acquired.attrs.get(name) for name in ("seed", "transfer_rate_mb_per_s")}
         extra = {name: value if value is None else value.item() for name, value in extra.items()}
         stored = path and path.with_name(Path(acquired.encoding.get("source", path)).name)

@@ -15,7 +15,7 @@ from postselect.cli import options, output
 
 @click.command(short_help="Measure a station's constants, and write them to a station file.")
 @options.station
-@click.option("--shots", type=int, default=10_000, show_default=True, help="Shots in each trial.")
+@click.option("--shots", type=options.COUNT, default=10_000, show_default=True, help="Shots in each trial.")
 @click.option("-o", "--output", "path", type=options.FILE, metavar="CALIBRATED.yaml", help="Write the new station.")
 @options.strict
 @options.report
@@ -33,17 +33,17 @@ def calibrate(
 ) -> int:
     """Find the shot noise, homodyne phase, resonance, pump balance, Γ, η and readout noise of STATION."""
     output.check_outputs([path, report], [Path(station)], overwrite=overwrite)
-    with ps.open_station(station, seed=seed, settings=settings) as opened:
-        result = ps.calibrate(opened, shots=shots, path=path, overwrite=overwrite, progress=sys.stderr.isatty())
-    if report is not None:
-        result.report(report, overwrite=overwrite)
+    with output.live_report(report) as finish:
+        with ps.open_station(station, seed=seed, settings=settings) as opened:
+            result = ps.calibrate(opened, shots=shots, path=path, overwrite=overwrite, progress=sys.stderr.isatty())
+        finish(result)
     return output.show(result, as_json=as_json, strict=strict, written={"station": path, "report": report})
 
 
 @click.command(short_help="Step a setting, with a run at each value.")
 @options.station
 @click.argument("steps", metavar="KEY=V1,V2,...")
-@click.option("--shots", type=int, default=10_000, show_default=True, help="Shots at each value.")
+@click.option("--shots", type=options.COUNT, default=10_000, show_default=True, help="Shots at each value.")
 @options.measure
 @options.method
 @options.scheduler
@@ -73,18 +73,19 @@ def sweep(
     output.check_database(database)
     result, status = None, 0
     try:
-        with ps.open_station(station, seed=seed, settings=settings) as opened:
-            values = list(map(options.number_or_text, texts))
-            result = ps.sweep(opened, key.strip(), values, progress=sys.stderr.isatty(), **choices)
+        with output.live_report(report) as finish:
+            with ps.open_station(station, seed=seed, settings=settings) as opened:
+                values = list(map(options.number_or_text, texts))
+                result = ps.sweep(opened, key.strip(), values, progress=sys.stderr.isatty(), **choices)
+            finish(result)
     except BaseException as error:
-        result = getattr(error, "sweep", result)
+        if (result := getattr(error, "sweep", result)) is not None and report is not None:
+            result.report(report, overwrite=True)
         raise
     finally:
         if result is not None:
             if path is not None:
                 result.save(path, overwrite=overwrite)
-            if report is not None:
-                result.report(report, overwrite=overwrite)
             status = output.show(
                 result, as_json=as_json, strict=strict, written={"result": path, "report": report}, database=database
             )

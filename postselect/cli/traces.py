@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import postselect as ps
-from postselect.cli.options import FILE, assignments, number_or_text, number_with_error, together
+from postselect.cli.options import FILE, HERTZ, assignments, number_or_text, number_with_error, together
 
 _STEERING = ("band", "modes", "tones", "mains", "fixed", "start", "floor", "coupling", "forces")
 _SCALE = ("sensitivity", "tone", "temperature", "mass", "drag", "carrier")
@@ -21,10 +21,10 @@ def _measured(flag: str, unit: str, help: str) -> Any:
 
 options = together(
     _option("--band", type=number_with_error, metavar="LOW,HIGH", help="fit only between these frequencies."),
-    _option("--mode", "modes", type=float, multiple=True, metavar="HZ", help="a mode's rough frequency. Repeatable."),
+    _option("--mode", "modes", type=HERTZ, multiple=True, metavar="HZ", help="a mode's rough frequency. Repeatable."),
     _option("--modes", "count", type=int, metavar="N", help="how many modes there are."),
-    _option("--tone", "tones", type=float, multiple=True, metavar="HZ", help="a known tone. Repeatable."),
-    _option("--mains", type=float, metavar="HZ", help="the mains' frequency (50 or 60), or 0 for none."),
+    _option("--tone", "tones", type=HERTZ, multiple=True, metavar="HZ", help="a known tone. Repeatable."),
+    _option("--mains", type=HERTZ, metavar="HZ", help="the mains' frequency (50 or 60), or 0 for none."),
     assignments("--fix", "fixed", help="With no outcomes: fix or bound a parameter, as in mode1.linewidth=10,20."),
     _option("--start", type=FILE, metavar="FILE", help="start from this stored result or state filter."),
     _option("--floor", type=click.Choice(["noise", "response"]), help="what a sloping floor is."),
@@ -42,7 +42,7 @@ options = together(
     _measured("--temperature", "KELVIN", "that of the modes' bath."),
     _measured("--mass", "KG", "the modes' mass."),
     _measured("--drag", "KG/S", "the friction coefficient."),
-    _option("--carrier", type=float, metavar="HZ", help="the frequency that was mixed down to give I and Q."),
+    _option("--carrier", type=HERTZ, metavar="HZ", help="the frequency that was mixed down to give I and Q."),
     _option(
         "--target", type=click.Choice(["next-sample", "state"]), help="what the stored or exported filter estimates."
     ),

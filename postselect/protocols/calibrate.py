@@ -6,7 +6,6 @@ from functools import partial
 
 from qcodes.station import Station
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
 
 from postselect._checks import whole_number
 from postselect._typing import PathLike
@@ -19,6 +18,7 @@ from postselect.protocols import cavity_trials, circuit_trials, lab_checks, phas
 from postselect.protocols.campaign import Campaign
 from postselect.protocols.lab import Lab
 from postselect.protocols.lab_feed import LabFeed
+from postselect.protocols.progress import steps
 from postselect.protocols.qubit_lab import QubitLab, holds_a_qubit
 from postselect.records.files import writable_file
 from postselect.stations import loading
@@ -66,11 +66,11 @@ def calibrate(
     try:
         with (
             lab.digitizer.live(),
-            tqdm(total=trials, unit="trial", disable=not progress, leave=False) as bar,
+            steps(trials, "trial", progress=progress) as step,
             # The matrices are small, and BLAS threads would spend longer meeting than working.
             threadpool_limits(1, user_api="blas"),
         ):
-            result = run(bar.update)
+            result = run(step)
     except BaseException:
         with suppress(InstrumentError, InputError):
             lab.update(before)

@@ -17,6 +17,7 @@ from postselect.instruments.source import Source
 from postselect.instruments.timer import ShotTimer
 from postselect.records.schema import json_attr
 from postselect.records.storage import software_versions
+from postselect.stations import loading
 from postselect.stations.settings import settable_parameters
 
 #: These change as shots are taken, or leave the shots as they are.
@@ -40,6 +41,7 @@ def conditions_of(station: Station, **choices: Any) -> dict[str, Any]:
     return {
         "snapshot": json.dumps(snapshot, cls=NumpyJSONEncoder),
         "settings": json.dumps(settings | choices, cls=NumpyJSONEncoder),
+        **({"station_name": station._file.path.stem} if isinstance(station, loading.Station) else {}),
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "software_versions": software_versions("qcodes"),
     }

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from qcodes.station import Station
-from tqdm.auto import tqdm
 
 from postselect._checks import whole_number
 from postselect._typing import Array, PathLike
@@ -26,6 +25,7 @@ from postselect.protocols import conditions
 from postselect.protocols.acquire import SHOTS, feed_of
 from postselect.protocols.feeds import Feed
 from postselect.protocols.lab_feed import LabFeed
+from postselect.protocols.progress import steps
 from postselect.records.chunks import some_records
 from postselect.records.files import writable_file
 from postselect.records.quadratures import FIRST_AXIS, setting_name
@@ -121,11 +121,11 @@ def herald(
         return found
 
     try:
-        with orderly_end(), feed.live(), tqdm(total=shots, unit="shot", disable=not progress, leave=False) as bar:
+        with orderly_end(), feed.live(), steps(shots, "shot", progress=progress) as step:
             feed.prepare()
             for part in _taken(feed, one, window, shots, records):
                 parts.append(part)
-                bar.update(part.sizes["shot"])
+                step(part.sizes["shot"])
     except BaseException as failure:
         if parts:
             failure.heralded = finished(0)  # type: ignore[attr-defined]

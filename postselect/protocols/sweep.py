@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from qcodes.station import Station
-from tqdm.auto import tqdm
 
 from postselect._checks import whole_number
 from postselect.analysis.api import analyze
@@ -18,6 +17,7 @@ from postselect.analysis.design.routes import check_method
 from postselect.analysis.results.sweep import Sweep
 from postselect.errors import InputError, InstrumentError, PostselectWarning
 from postselect.protocols import conditions
+from postselect.protocols import progress as counting
 from postselect.protocols.acquire import acquire, feed_of, what_to_keep
 from postselect.stations import loading
 from postselect.stations.files import StationFile
@@ -38,7 +38,7 @@ class _Point:
     first_shot: int
 
     def take(self, station: Station) -> dict[str, Any]:
-        checked_parameter(station, self.key).set(self.value)
+        checked_parameter(station, self.key)[0].set(self.value)
         conditions.move_to(station, self.first_shot)
         keep = what_to_keep(station, self.shots, self.measure)
         early, late = (self.method, "auto") if keep == "estimates" else (None, self.method)
@@ -83,11 +83,11 @@ def sweep(
     >>> found.table.conditional_variance.values.round(1)
     array([0.3, 0.5])
     """
-    steps = [] if isinstance(values, str) else [one.item() if isinstance(one, np.generic) else one for one in values]
-    if not steps:
+    given = [] if isinstance(values, str) else [one.item() if isinstance(one, np.generic) else one for one in values]
+    if not given:
         raise InputError(f"values must list some values of {key}, got {values!r}.")
     check_method(method)
-    parameter, position = checked_parameter(station, key, *steps), conditions.position_of(station)
+    (parameter, steps), position = checked_parameter(station, key, *given), conditions.position_of(station)
     start, before = position.get("first_shot", 0), parameter.get()
     points = [
         _Point(key, value, whole_number("shots", shots), measure, method, position.get("seed"), start + index * _STRIDE)
@@ -108,8 +108,10 @@ def sweep(
                 results = (future.result() for future in futures)
             else:
                 raise InputError("Only a simulated station from open_station can be swept on a cluster.")
-            for result in tqdm(results, total=len(steps), unit="value", disable=not progress, leave=False):
-                found.append(result)
+            with counting.steps(len(steps), "value", progress=progress) as step:
+                for result in results:
+                    found.append(result)
+                    step(tables=Sweep(key, unit, steps, found)._content().tables)
     except BaseException as failure:
         with suppress(InstrumentError):
             parameter.set(before)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from tqdm.auto import tqdm
 
 from postselect.analysis.api import analyze
 from postselect.analysis.core.blocks import LEAST_SHOTS
+from postselect.analysis.display import live
 from postselect.analysis.keeping import Keeper, compress
 from postselect.analysis.results.shots import Result
 from postselect.analysis.running import RunningEstimate
@@ -25,6 +27,8 @@ from postselect.records.stores import Store
 _KEPT_DESIGN, _RUNNING_DESIGN = (20_000, 100_000_000), (2000, 10_000_000)
 #: A run that ends sooner than this many seconds shows no estimate, and so pays for no filter.
 _QUIET_SECONDS = 3.0
+#: The seconds between two summaries for a live page.
+_BETWEEN_POSTS = 0.5
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ class Taking:
         self._held = list(stored.variables)
         self._keeper = Keeper.of(stored) if "estimator" in stored else None
         if self._keeper is not None:
+            self._running.filter = self._keeper.filter
             self._running.add(stored)
         elif self._plan.error is not None and self._plan.keep == "records":
             for start in range(0, stored.sizes["shot"], self._design_shots):
@@ -76,6 +81,7 @@ class Taking:
             "complete": 0,
             "planned_shots": self._plan.shots,
         }
+        pace, posted = live.Pace(), -math.inf
         options: dict[str, Any] = {"unit": "shot", "disable": not progress, "leave": False, "delay": 0.5}
         with tqdm(total=self._goal(), initial=self._store.shots, **options) as bar:
             self._compress_if_due()
@@ -84,10 +90,15 @@ class Taking:
                 bar.total = goal
                 for capture in self._feed.batches(self._store.shots, goal):
                     batch = self._keep(capture)
-                    watched = self._plan.error or (progress and bar.format_dict["elapsed"] > _QUIET_SECONDS)
-                    if "estimator" in batch or (watched and self._plan.keep == "records"):
+                    watched = live.is_watched() or (progress and bar.format_dict["elapsed"] > _QUIET_SECONDS)
+                    if "estimator" in batch or (self._plan.error and self._plan.keep == "records"):
                         self._running.add(batch)
+                    elif watched and self._plan.keep == "records":
+                        self._running.watch(batch)
                     self._compress_if_due()
+                    if live.is_watched() and (time.monotonic() - posted > _BETWEEN_POSTS or self._store.shots >= goal):
+                        live.post(self._running.stage(self._store.shots, goal, pace.at(self._store.shots), batch))
+                        posted = time.monotonic()
                     if progress and (estimate := self._running.estimate()):
                         bar.set_postfix_str(f"variance {estimate}", refresh=False)
                     bar.update(len(capture.outcome))
@@ -141,6 +152,7 @@ class Taking:
             kept = compress(run, design).load()
             self._store.begin(kept)
             self._keeper = Keeper.of(kept)
+            self._running.filter = self._keeper.filter
             self._running.add(kept)
 
     def _check_error(self) -> None:

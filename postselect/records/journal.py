@@ -50,6 +50,17 @@ def sole_writer(path: Path) -> Iterator[None]:
                 _beside(path, ending).unlink()
 
 
+def is_being_written(path: Path) -> bool:
+    """A writer that was killed leaves its marker, but not its lock."""
+    if not _beside(path, "writing").exists():
+        return False
+    try:
+        with filelock.FileLock(_beside(path, "lock"), timeout=0):
+            return False
+    except OSError:  # The lock is taken, or the folder is read-only.
+        return True
+
+
 def forget_journal(path: Path) -> None:
     _beside(path, "journal").unlink(missing_ok=True)
 

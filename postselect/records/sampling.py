@@ -5,6 +5,7 @@ from typing import Self
 
 import xarray as xr
 
+from postselect._units import written
 from postselect.records import schema
 from postselect.records.context import input_count
 from postselect.records.geometry import Geometry
@@ -49,6 +50,6 @@ class Sampling:
 def describe_run(run: xr.Dataset, *, as_channels: bool = False) -> str:
     shots, _, samples = schema.shape_of(run)
     sampling = Sampling.of(run)
-    spacing = "" if sampling.time_units == schema.SAMPLES else f", {sampling.dt:g} {sampling.time_units} apart"
+    spacing = "" if sampling.time_units == schema.SAMPLES else f", {written(sampling.dt, sampling.time_units)} apart"
     what = sampling.as_channels if as_channels else sampling
     return f"{shots} shot{'s' * (shots != 1)} of {what}, {samples} samples each{spacing}"

@@ -24,6 +24,7 @@ from postselect.records.schema import FORMAT_VERSION, check_run, check_version
 #: Smaller records are loaded at once, so that the run outlives its file.
 LOAD_WHOLE_BYTES = 256_000_000
 _PACKING = ("dtype", "scale_factor", "add_offset")
+_RAW: dict[str, Any] = {"engine": "h5netcdf", "decode_cf": False, "cache": False, "phony_dims": "sort"}
 
 
 def software_versions(*packages: str) -> str:
@@ -92,10 +93,23 @@ def open_stored(path: PathLike, *, kind: str, lazy: bool = False) -> xr.Dataset:
     return dataset
 
 
+def stored_shots(file: Path, first: int, most: int) -> tuple[xr.Dataset, int]:
+    """Up to `most` shots of a run from number `first` on, and how many it holds. The others are not read."""
+    try:
+        with still_view(file) as view, xr.open_dataset(view, **_RAW) as raw:  # type: ignore[arg-type]
+            part = xr.decode_cf(
+                raw.isel(shot=slice(first, first + most)).compute(), decode_times=False, decode_timedelta=False
+            )
+            total = raw.sizes["shot"]
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{file} is not a whole run: {error}") from error
+    check_version(part)
+    return part, total
+
+
 def _open(file: Path, most: int) -> xr.Dataset:
-    options: dict[str, Any] = {"engine": "h5netcdf", "decode_cf": False, "cache": False, "phony_dims": "sort"}
     times = _long_clock(file)
-    options |= {} if times is None else {"drop_variables": ["time"]}
+    options: dict[str, Any] = _RAW | ({} if times is None else {"drop_variables": ["time"]})
     with still_view(file) as view, xr.open_dataset(view, **options) as raw:  # type: ignore[arg-type]
         large = [name for name in ("record", "input") if name in raw and raw[name].nbytes >= most]
         direct = {}

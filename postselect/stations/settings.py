@@ -9,6 +9,7 @@ from qcodes.instrument import InstrumentBase
 from qcodes.parameters import ParameterBase
 from qcodes.station import Station
 
+from postselect._units import has_unit, in_base_units
 from postselect.errors import InputError
 from postselect.instruments.recorder import Recorder
 from postselect.instruments.source import Source
@@ -16,20 +17,26 @@ from postselect.instruments.source import Source
 
 def apply_settings(station: Station, settings: Mapping[str, Any]) -> None:
     """Set parameters in order. A key is the end of a dotted path, such as `h0` or `digitizer.system.h0`."""
-    chosen = [(checked_parameter(station, key, value), value) for key, value in settings.items()]
-    for parameter, value in chosen:
+    for parameter, (value,) in [checked_parameter(station, key, value) for key, value in settings.items()]:
         parameter.set(value)
 
 
-def checked_parameter(station: Station, key: str, *values: Any) -> ParameterBase:
-    """The parameter that a key names, which must accept these values."""
+def checked_parameter(station: Station, key: str, *values: Any) -> tuple[ParameterBase, list[Any]]:
+    """The parameter that a key names, and these values as it accepts them. Text such as "20kHz" becomes a number."""
     parameter = _find(dict(settable_parameters(station)), key)
-    for value in values:
-        try:
-            parameter.validate(value)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"Cannot set {key}: {error.args[0]}") from None
-    return parameter
+    return parameter, [_accepted(parameter, key, value) for value in values]
+
+
+def _accepted(parameter: ParameterBase, key: str, value: Any) -> Any:
+    try:
+        parameter.validate(value)
+    except (TypeError, ValueError) as error:
+        if has_unit(value):
+            return _accepted(parameter, key, in_base_units(key, value, getattr(parameter, "unit", "")))
+        if isinstance(error, TypeError) and isinstance(value, float) and value.is_integer():
+            return _accepted(parameter, key, int(value))
+        raise InputError(f"Cannot set {key}: {error.args[0]}") from None
+    return value
 
 
 def settable_parameters(station: Station) -> Iterator[tuple[str, ParameterBase]]:

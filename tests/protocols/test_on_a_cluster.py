@@ -124,11 +124,9 @@ def test_the_twins_dephasing_and_shift_are_those_of_a_qubit_in_a_resonator():
 
 def test_calibrating_a_transmon_finds_what_its_file_had_wrong(tmp_path):
     wrong = {"drive.transition_frequency": 4812317000.0, "drive.rabi_scale": 4.5e6, "probe_scale": 2.3e6}
-    with (
-        ps.open_station("transmon", seed=1, settings=wrong) as station,
-        pytest.warns(ps.PostselectWarning, match="quarter turn"),
-    ):
-        ps.acquire(station, shots=300)
+    with ps.open_station("transmon", seed=1, settings=wrong) as station:
+        with pytest.warns(ps.PostselectWarning, match="quarter turn"):
+            ps.acquire(station, shots=300)
         truth = station.twin.truth(station.digitizer)
         found = ps.calibrate(station, shots=2000, path=tmp_path / "new.yaml")
     for name in ("rabi_frequency_hz", "detuning_hz", "gamma_hz", "efficiency", "thermal_population"):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from postselect._typing import Array
+from postselect._units import written
 from postselect.analysis.checks.wander import Wander, share_of
 from postselect.analysis.core.check import FALSE_ALARM, Check, caveat, convergence
 from postselect.analysis.core.mending import Glitch
@@ -210,7 +211,7 @@ class Verdicts:
             if isinstance(mode, Resonance) and mode["damping"] < min(frame.spacing, 3 * fit.error_of(mode, "damping")):
                 message = (
                     f"The line of {self.name(mode)} is narrower than the record resolves "
-                    f"({frame.spacing * self.hertz:.3g} {self.unit}), so its linewidth is only an upper limit."
+                    f"({written(frame.spacing * self.hertz, self.unit, 3)}), so its linewidth is only an upper limit."
                 )
                 self.checks.append(caveat("resolution", message))
 

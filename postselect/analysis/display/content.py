@@ -1,14 +1,12 @@
 """What a result shows, apart from the medium: the terminal, a notebook and the report all draw on it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-import xarray as xr
+from typing import TYPE_CHECKING
 
 from postselect._text import for_the_terminal, printable
 from postselect.analysis.core.check import Check
-from postselect.analysis.core.estimates import Estimate
+from postselect.analysis.display.sketch import Sketch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,6 +44,10 @@ class Content:
     notes: Sequence[str] = ()
     checks: Sequence[Check] = ()
     assumptions: Sequence[str] = ()
+    #: The result in one line, and where its data came from.
+    headline: str = ""
+    origin: str = ""
+    sketches: Sequence[Sketch] = ()
 
     @property
     def failed(self) -> list[Check]:
@@ -91,32 +93,3 @@ def overview(panels: Sequence[Panel]) -> "Figure":
     from postselect.analysis.display import figures  # Matplotlib is slow to load.
 
     return figures.overview([(one.title, one.draw) for one in panels])
-
-
-def filter_tables(info: Mapping[str, Any]) -> list[Table]:
-    """What a route fitted to the records."""
-    rows = [(str(name), str(Estimate(**found))) for name, found in info.get("parameters", {}).items()]
-    for pole in info.get("poles", ()):
-        rows += [(f"pole {part}", str(Estimate(**found))) for part, found in pole.items()]
-    return [Table("Fitted to the records", rows, ("fitted to the records", "rates are angular"))] if rows else []
-
-
-def provenance(run: xr.Dataset) -> Table:
-    """Where the data came from. All of it is text from files."""
-    rows = [("file", str(run.encoding["source"]))] if "source" in run.encoding else []
-    hidden = (
-        "snapshot",
-        "warnings",
-        "kind",
-        "lattice_shape",
-        "lattice_periodic",
-        "target_shape",
-        "target_periodic",
-        "calibration",
-        "station",
-        "settings",
-        "design",
-        "shot_noise_spectrum",
-    )
-    rows += [(str(name), str(value)[:600]) for name, value in run.attrs.items() if name not in hidden]
-    return Table("The data", rows, brief=False)

@@ -1,10 +1,15 @@
 """Colours and labels that all plots share."""
 
-import numpy as np
+from typing import TYPE_CHECKING
+
 import xarray as xr
 
 from postselect._text import printable
+from postselect._units import prefixed
 from postselect.records.schema import MODEL_UNITS, SAMPLES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Okabe and Ito's palette, which survives colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
@@ -30,7 +35,13 @@ def record_units(run: xr.DataArray) -> str:
 
 def readable_time(span: float, time_units: str) -> tuple[float, str]:
     """A factor and a unit in which times up to `span` are plain numbers."""
-    if time_units != "s" or not span > 0:
-        return 1.0, time_units
-    power = int(np.clip(-np.floor(np.log10(span) / 3), 0, 4))
-    return 1000.0**power, ("s", "ms", "µs", "ns", "ps")[power]
+    return prefixed(span, time_units)
+
+
+def in_quantum_units(run: xr.Dataset) -> bool:
+    """Whether the outcomes are known to be quadratures whose vacuum has the variance ½."""
+    return "nominal_model" in run.attrs and "angle" in run and "basis" not in run
+
+
+def draw_level(axes: "Axes", value: float, name: str) -> None:
+    axes.axhline(value, color=GREY, linewidth=1, linestyle=":" if name == "vacuum" else "--", label=name)

@@ -1,6 +1,7 @@
 """The result of a calibration."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,10 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from postselect._units import written
 from postselect.analysis.core.check import Check, convergence
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.display import style
 from postselect.analysis.display.content import Content, Panel, Table
+from postselect.analysis.display.quantities import with_unit
 from postselect.analysis.inference.device import DeviceFit, predicted
 from postselect.analysis.inference.trials import Trial
 from postselect.analysis.results.base import Judged, Presentable
@@ -109,36 +112,53 @@ class Calibration(Judged, Presentable):
         return _content(self)
 
 
-LABELS = {
-    "shot_noise": "shot noise (V/√Hz)",
-    "efficiency": "efficiency η",
-    "homodyne_phase_deg": "homodyne phase (°)",
-    "h0_hz": "h0/2π (Hz)",
-    "pump_balance": "pump balance g'/g",
-    "gamma_hz": "Γ/2π (Hz)",
-    "rabi_frequency_hz": "Rabi frequency (Hz)",
-    "detuning_hz": "detuning of the drive (Hz)",
-    "drive_phase_deg": "phase of the drive (°)",
-    "atoms": "atoms",
-    "occupation": "quanta at the start",
+_FIGURES = {
+    "shot_noise": ("shot noise", "V/√Hz"),
+    "efficiency": ("efficiency η", ""),
+    "homodyne_phase_deg": ("homodyne phase", "deg"),
+    "h0_hz": ("h0/2π", "Hz"),
+    "pump_balance": ("pump balance g'/g", ""),
+    "gamma_hz": ("Γ/2π", "Hz"),
+    "rabi_frequency_hz": ("Rabi frequency", "Hz"),
+    "detuning_hz": ("detuning of the drive", "Hz"),
+    "drive_phase_deg": ("phase of the drive", "deg"),
+    "occupation": ("quanta at the start", ""),
 }
+_IN_HERTZ = re.compile("frequency|scale|kappa|damping|shift|bandwidth|hopping|kerr|_g$|gamma")
 _REMARKS = (
     "Errors are one standard deviation.",
     "All numbers come from one fit of the device's model to the covariances of every trial.",
 )
 
 
+def figure_row(name: str, *found: Estimate) -> tuple[str, ...]:
+    title, unit = _FIGURES.get(name, (name.replace("_", " "), ""))
+    return title, *(with_unit(one, unit) for one in found)
+
+
+def headline(found: Mapping[str, Estimate]) -> str:
+    return f"As found, Γ/2π is {with_unit(found['gamma_hz'], 'Hz')} and the efficiency is {found['efficiency']}."
+
+
 def settings_table(settings: Mapping[str, float]) -> Table:
-    return Table("New settings", [(key, f"{value:.12g}") for key, value in settings.items()], brief=False)
+    return Table(
+        "New settings",
+        [
+            (key, written(value, "deg" if key.endswith("offset") else "Hz" if _IN_HERTZ.search(key) else "", 12))
+            for key, value in settings.items()
+        ],
+        brief=False,
+    )
 
 
 def _content(result: Calibration) -> Content:
-    rows = [(LABELS[name], str(one), str(result.calibrated[name])) for name, one in result.found.items()]
+    rows = [figure_row(name, one, result.calibrated[name]) for name, one in result.found.items()]
     groups: dict[str, dict[str, Trial]] = {}
     for name, trial in result._trials.items():
         groups.setdefault("a shot" if name.startswith("a shot") else name.partition(",")[0], {})[name] = trial
     return Content(
         title="Calibration",
+        headline=headline(result.found),
         subtitle=f"{len(result._trials)} trials; χ² is {result._fit.misfit.ratio:.3f} a degree of freedom",
         tables=[
             Table(

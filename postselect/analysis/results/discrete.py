@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from postselect.analysis.display import discrete_panels, record_panels
-from postselect.analysis.display.content import Content, Panel, Table, filter_tables, provenance
+from postselect.analysis.display.content import Content, Panel, Table
+from postselect.analysis.display.quantities import filter_tables, origin, provenance
 from postselect.analysis.results import outcome_content
 from postselect.analysis.results.discrete_findings import DiscreteFindings
 from postselect.analysis.results.shots import Result
@@ -41,15 +42,17 @@ class DiscreteResult(DiscreteFindings, Result):
     def _content(self) -> Content:
         return Content(
             title="Trajectories" if self._has_states else "Discrete outcomes",
+            headline=self._in_a_line(),
+            origin=origin(self.run),
             subtitle=f"{describe_run(self.run, as_channels=True)}; {self.filter.method} filter",
             tables=[
                 self._numbers(),
                 *self._of_the_states(),
                 *outcome_content.parts(self),
-                *filter_tables(self.filter.info),
+                *filter_tables(self.filter.info, self.run),
                 *outcome_content.comparison(self),
                 *(self.jumps._tables() if self.jumps else ()),
-                provenance(self.run),
+                *provenance(self.run),
             ],
             remarks=[*_REMARKS, *[_OF_BOUNDS] * (self._figures is not None)],
             checks=self.checks,
@@ -58,6 +61,12 @@ class DiscreteResult(DiscreteFindings, Result):
             warnings=self.warnings,
             panels=self._panels(),
         )
+
+    def _in_a_line(self) -> str:
+        if self._figures is None:
+            return f"The record tells the outcome with an assignment fidelity of {self.assignment().fidelity}."
+        purities = self._figures.bounds["purity"], self._figures.average["purity"]
+        return f"The trajectories end with a purity of at least {purities[0]}, and their average with {purities[1]}."
 
     def _numbers(self) -> Table:
         name = next(iter(self.quadratures))

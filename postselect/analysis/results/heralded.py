@@ -13,6 +13,7 @@ from postselect.analysis.core.check import Check
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.display import style
 from postselect.analysis.display.content import Content, Panel, Table
+from postselect.analysis.display.quantities import origin
 from postselect.analysis.estimators.selection import LEAST_KEPT, Selection, selection_of
 from postselect.analysis.filters.base import Filter
 from postselect.analysis.results.base import Judged, Presentable
@@ -110,6 +111,8 @@ class Heralded(Judged, Presentable):
         caption = "The outcomes of the accepted shots as they were read, with the readout's noise."
         return Content(
             title="Heralded shots",
+            headline=f"{self.acceptance.value:.1%} were accepted, with outcomes whose variance is {self.variance}.",
+            origin=origin(self.shots),
             subtitle=f"{self.shots.sizes['shot']} shots, accepted if the estimator is from {low:g} to below {high:g}",
             tables=[Table("The numbers", rows, ("accepted shots", "measured", "predicted" * bool(expected)))],
             remarks=[

@@ -10,8 +10,9 @@ from postselect._resources import require_memory
 from postselect.analysis.checks.jumps import of_the_chain
 from postselect.analysis.core.check import caveat
 from postselect.analysis.display import style
-from postselect.analysis.display.content import Content, Panel, Table, provenance
+from postselect.analysis.display.content import Content, Panel, Table
 from postselect.analysis.display.discrete_panels import timed
+from postselect.analysis.display.quantities import origin, provenance, with_unit
 from postselect.analysis.estimators.jumps import Jump, Level, Summary
 from postselect.analysis.inference.jumps import fit
 from postselect.analysis.results.base import Judged, Presentable
@@ -128,19 +129,19 @@ class JumpResult(Judged, Presentable):
             (f"{one.start} to {one.end}", *[str(one.rate or "none")] * timed_, str(one.probability), f"{one.count:.0f}")
             for one in self.jumps
         ]
+        unit = style.record_units(self.run.record)
         levels = [
             (
                 str(index),
-                *(", ".join(map(str, each)) for each in (one.signal, one.noise)),
+                *(", ".join(with_unit(part, unit) for part in each) for each in (one.signal, one.noise)),
                 f"{one.occupation:.1%}",
                 str(one.readout_error),
             )
             for index, one in enumerate(self.levels)
         ]
-        unit = style.record_units(self.run.record)
         return [
             Table("The jumps", jumps, ("jump", *[f"rate ({units})"] * timed_, "chance a sample", "count")),
-            Table("The levels", levels, ("level", f"signal ({unit})", "noise a sample", "occupation", "readout error")),
+            Table("The levels", levels, ("level", "signal", "noise a sample", "occupation", "readout error")),
         ]
 
     def _panels(self) -> list[Panel]:
@@ -162,8 +163,9 @@ class JumpResult(Judged, Presentable):
         order = self._summary.fitted.chain.order
         return Content(
             title="Jumps",
+            origin=origin(self.run),
             subtitle=f"{describe_run(self.run, as_channels=True)}; {len(self.levels)} levels",
-            tables=[*self._tables(), provenance(self.run)],
+            tables=[*self._tables(), *provenance(self.run)],
             remarks=[
                 "Errors are one standard deviation. A readout error is the chance that one sample alone points to "
                 "another level."

@@ -9,8 +9,9 @@ import xarray as xr
 
 from postselect.analysis.display import record_panels, style
 from postselect.analysis.display.bin_panels import draw_bin_variances
-from postselect.analysis.display.content import Content, Panel, Table, filter_tables, provenance
+from postselect.analysis.display.content import Content, Panel, Table
 from postselect.analysis.display.filter_panels import draw_taps
+from postselect.analysis.display.quantities import filter_tables, origin, provenance, time_unit, with_unit
 from postselect.analysis.estimators.variances import Variances
 from postselect.analysis.filters.linear import LinearFilter
 from postselect.analysis.results import lattice_content
@@ -40,15 +41,17 @@ def content(result: Findings) -> Content:
         run = xr.Dataset({"record": run.example.rename(example_shot="shot").expand_dims("site", 1)})
     return Content(
         title="Postselection",
+        headline=headline(result),
+        origin=origin(result.run),
         subtitle=f"{describe_run(result.run)}; {result.filter.method} filter",
         tables=[
             _numbers(result),
             *parts(result),
             *lattice_content.tables(result),
-            *filter_tables(result.filter.info),
+            *filter_tables(result.filter.info, result.run),
             *comparison(result),
             *(result.jumps._tables() if result.jumps else ()),
-            provenance(result.run),
+            *provenance(result.run),
         ],
         remarks=[_ERRORS + _BOUND * result.upper_bound, *_REMARKS, *[_ON_A_LATTICE] * result._on_a_lattice],
         checks=result.checks,
@@ -90,13 +93,26 @@ def content(result: Findings) -> Content:
     )
 
 
+def headline(result: Findings) -> str:
+    name = next(iter(result.quadratures))
+    return (
+        f"The variance of {'the outcome' if name == 'outcome' else name} within a trajectory is "
+        f"{result.conditional_variance}, against {result.unconditional_variance} over all shots."
+    )
+
+
+def _with_noise(result: Findings) -> str:
+    """For the figures from which a known readout noise is not taken off."""
+    return ", with readout noise" * any(one.readout_noise for one in result.quadratures.values())
+
+
 def _numbers(result: Findings) -> Table:
     found = result.quadratures.values()
     bins = min(int(result.convergence.bins.max()), 40)
     rows = [
         ("conditional variance", *(str(one.conditional_variance) for one in found)),
         ("unconditional variance", *(str(one.unconditional_variance) for one in found)),
-        ("unexplained fraction", *(str(one.unexplained_fraction) for one in found)),
+        (f"unexplained fraction{_with_noise(result)}", *(str(one.unexplained_fraction) for one in found)),
         (
             f"variance in {bins} bins",
             *(str(result.binned(bins, quadrature=q).variance) for q in result.quadratures),
@@ -110,7 +126,13 @@ def _numbers(result: Findings) -> Table:
         ]
         rows.insert(2 * place + 1, ("  by the station's model", *expected))
     if result.memory_time is not None and "parameters" not in result.filter.info:
-        rows.append(("memory time", str(result.memory_time), *[""] * (len(found) - 1)))
+        rows.append(
+            (
+                "memory time",
+                with_unit(result.memory_time, time_unit(result.filter._sampling.time_units)),
+                *[""] * (len(found) - 1),
+            )
+        )
     if len(result.left_out):
         rows.append(("shots left out for glitches", str(len(result.left_out)), *[""] * (len(found) - 1)))
     return Table("The numbers", rows, ("measured", *result.quadratures))
@@ -160,7 +182,7 @@ def comparison(result: Findings) -> list[Table]:
         (score.method, str(score.residual_variance), str(score.excess) if place else "best")
         for place, score in enumerate(result.comparison)
     ]
-    header = ("filter", "held-out residual", "above the best")
+    header = ("filter", f"held-out residual{_with_noise(result)}", "above the best")
     return [Table("Filters compared", rows, header)] if len(rows) > 1 else []
 
 
@@ -178,6 +200,10 @@ def _draw_convergence(result: Findings, axes: "Axes") -> None:
     axes.errorbar(curve.bins, curve.variance, curve.error, fmt="o", color=style.BLUE, markersize=4, label="in bins")
     axes.axhline(best.value, color=style.ORANGE, label=f"without bins: {best}")
     axes.axhspan(best.value - best.error, best.value + best.error, color=style.ORANGE, alpha=0.3, linewidth=0)
+    if expected := result._expected.get(next(iter(result.quadratures))):
+        style.draw_level(axes, expected["conditional_variance"], "the station's model")
+    if style.in_quantum_units(result.run):
+        style.draw_level(axes, 0.5, "vacuum")
     axes.set(xscale="log", yscale="log", xlabel="number of bins", ylabel="variance of the outcome")
     axes.legend()
 
@@ -186,4 +212,6 @@ def _draw_bins(result: Findings, axes: "Axes") -> None:
     shots = len(result.binned(1)._points.outcome)
     draw_bin_variances(result.binned(int(np.clip(shots // 40, 2, 40))).table, result._settings[0].name, axes)
     axes.axhline(result.conditional_variance.value, color=style.ORANGE, label="without bins")
-    axes.legend(loc="lower center", ncols=2)
+    if style.in_quantum_units(result.run):
+        style.draw_level(axes, 0.5, "vacuum")
+    axes.legend(loc="lower center", ncols=3, fontsize="small")

@@ -9,7 +9,7 @@ from postselect.analysis.core.check import Check
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.display.content import Content, Panel, Table
 from postselect.analysis.results.base import Judged, Presentable
-from postselect.analysis.results.calibration import LABELS, settings_table
+from postselect.analysis.results.calibration import figure_row, headline, settings_table
 
 
 class QubitCalibration(Judged, Presentable):
@@ -46,9 +46,10 @@ class QubitCalibration(Judged, Presentable):
         return xr.Dataset()
 
     def _content(self) -> Content:
-        rows = [(LABELS.get(name, name.replace("_", " ")), str(one)) for name, one in self.found.items()]
+        rows = [figure_row(name, one) for name, one in self.found.items()]
         return Content(
             title="Calibration",
+            headline=headline(self.found),
             subtitle="A qubit's master equation at two strengths of the probe, and repeated readouts",
             tables=[Table("The numbers", rows), settings_table(self.settings)],
             remarks=["Errors are one standard deviation.", "The plots are those of the stronger probe."],

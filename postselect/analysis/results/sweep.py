@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from postselect._units import prefixed, written
 from postselect.analysis.core.check import Check
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.display import style
@@ -83,13 +84,16 @@ class Sweep(Judged, Presentable):
 def _content(sweep: Sweep) -> Content:
     names = [name.replace("_", " ") for name in QUANTITIES]
     rows = [
-        (str(value), *(str(Estimate(**point[name])) for name in QUANTITIES))
+        (
+            written(value, sweep.unit, 10) if sweep.numeric else str(value),
+            *(str(Estimate(**point[name])) for name in QUANTITIES),
+        )
         for value, point in zip(sweep.values, sweep.points, strict=True)
     ]
     return Content(
         title="Sweep",
         subtitle=f"{len(rows)} values of {sweep.key}, {sweep.points[0]['shots']} shots each",
-        tables=[Table("The numbers", rows, (f"{sweep.key} ({sweep.unit})" if sweep.unit else sweep.key, *names))],
+        tables=[Table("The numbers", rows, (sweep.key, *names))],
         remarks=["Errors are one standard deviation. Each value has its own shots and its own filter."],
         warnings=sweep.warnings,
         checks=sweep.checks,
@@ -103,7 +107,13 @@ def _content(sweep: Sweep) -> Content:
 
 def _draw(sweep: Sweep, name: str, axes: "Axes") -> None:
     table = sweep.table
-    places = table.value.values if sweep.numeric else np.arange(len(sweep.values))
+    factor, unit = prefixed(float(np.abs(table.value.values).max()), sweep.unit) if sweep.numeric else (1, sweep.unit)
+    places = factor * table.value.values if sweep.numeric else np.arange(len(sweep.values))
+    if all(expected := [(point.get("expected") or {}).get(name) for point in sweep.points]):
+        order = np.argsort(places)
+        axes.plot(places[order], np.array(expected)[order], "--", color=style.GREY, label="the station's model")
+        style.draw_level(axes, 0.5, "vacuum")
+        axes.legend()
     axes.errorbar(places, table[name], table[f"{name}_error"], fmt="o", color=style.BLUE, markersize=4, capsize=2)
     if not sweep.numeric:
         axes.set_xticks(places, [style.label("", value)[2:-1] for value in sweep.values])
@@ -113,6 +123,6 @@ def _draw(sweep: Sweep, name: str, axes: "Axes") -> None:
         axes.locator_params(axis="x", nbins=5)
     quadratures = {point["quadrature"] for point in sweep.points}
     axes.set(
-        xlabel=style.label(sweep.key, sweep.unit),
+        xlabel=style.label(sweep.key, unit),
         ylabel=f"variance of {quadratures.pop() if len(quadratures) == 1 else 'the outcome'}",
     )

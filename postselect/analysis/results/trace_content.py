@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from postselect._typing import Array
+from postselect._units import written
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.display import record_panels, style, trace_panels
-from postselect.analysis.display.content import Content, Panel, Table, filter_tables, provenance
+from postselect.analysis.display.content import Content, Panel, Table
+from postselect.analysis.display.quantities import filter_tables, origin, provenance, with_unit
 from postselect.analysis.estimators.noise import noise_of
 from postselect.analysis.estimators.scale import QUANTITIES
 from postselect.analysis.inference.spectral import matrices as mat
@@ -44,6 +46,8 @@ def content(result: TraceFindings) -> Content:
     spectrum = cache(partial(_spectrum, result))
     return Content(
         title="Record with no outcomes",
+        headline=_headline(result),
+        origin=origin(result.run),
         subtitle=f"{describe_run(result.run)}; no outcomes",
         tables=[
             _modes(result),
@@ -51,8 +55,8 @@ def content(result: TraceFindings) -> Content:
             *_tones(result),
             _noise(result),
             *_labels(result),
-            *filter_tables(result.filter.info),
-            provenance(result.run),
+            *filter_tables(result.filter.info, result.run),
+            *provenance(result.run),
         ],
         remarks=_REMARKS,
         notes=result.filter.info.get("unidentified", ()),
@@ -93,28 +97,37 @@ def _units(result: TraceFindings) -> str:
     return style.frequency_units(result.filter._sampling.time_units)
 
 
+def _headline(result: TraceFindings) -> str:
+    names = [with_unit(one.frequency, _units(result)) if one.frequency.value else "overdamped" for one in result.modes]
+    count = f"{len(names) or 'No'} mode{'s' * (len(names) > 1)}"
+    return (
+        f"{count}: {', '.join(names[:_MOST_NAMED])}{', …' * (len(names) > _MOST_NAMED)}"
+        if names
+        else f"{count} stands out."
+    )
+
+
 def _modes(result: TraceFindings) -> Table:
     if not result.modes:
         return Table("Modes", [("no mode stands out of the spectrum",)])
-    several = any(one.detector for one in result.modes)
+    several, units = any(one.detector for one in result.modes), _units(result)
     rows = [
         (
             f"mode {index}" + f" (channel {one.detector})" * several,
-            str(one.frequency)
+            with_unit(one.frequency, units)
             if one.frequency.error
             else "0 (overdamped)"
             if not one.frequency.value
-            else f"{one.frequency.value:.6g}",
-            "withheld" if math.isnan(one.linewidth.value) else str(one.linewidth),
+            else written(one.frequency.value, units),
+            with_unit(one.linewidth, units, "withheld"),
             str(one.conditional_variance or "withheld"),
         )
         for index, one in enumerate(result.modes, 1)
     ]
-    units = _units(result)
     return Table(
         "Modes",
         rows,
-        ("", f"frequency ({units})", f"linewidth ({units})", f"conditional variance ({result.variance_units})"),
+        ("", "frequency", "linewidth", f"conditional variance ({result.variance_units})"),
     )
 
 
@@ -123,16 +136,19 @@ def _physical(result: TraceFindings) -> list[Table]:
     rows = []
     if any(not one.frequency.value and not math.isnan(one.linewidth.value) for one in modes):
         corners = (
-            "" if one.frequency.value else str(Estimate(one.linewidth.value / 2, one.linewidth.error / 2))
+            ""
+            if one.frequency.value
+            else with_unit(Estimate(one.linewidth.value / 2, one.linewidth.error / 2), _units(result))
             for one in modes
         )
-        rows.append((f"corner frequency ({_units(result)})", *corners))
+        rows.append(("corner frequency", *corners))
     if any(one.correlation and abs(one.correlation.value) > 3 * one.correlation.error for one in modes):
         rows.append(("correlation of force and noise", *(str(one.correlation or "") for one in modes)))
     for key, (name, unit) in QUANTITIES.items():
         if any(key in one.physical and one.physical[key].error for one in modes):
             unit = unit.format(signal, time=result.filter._sampling.time_units)
-            rows.append((f"{name} ({unit})" if unit else name, *(str(one.physical.get(key, "")) for one in modes)))
+            name, unit = (f"{name} ({unit})", "") if ":" in unit else (name, unit.replace("1/", "/ "))
+            rows.append((name, *(with_unit(one.physical.get(key), unit) for one in modes)))
     return [Table("What follows", rows, ("", *(f"mode {k + 1}" for k in range(len(modes)))))] if rows else []
 
 
@@ -141,12 +157,12 @@ def _tones(result: TraceFindings) -> list[Table]:
     rows = [
         (
             f"mains × {one.harmonic}" if one.harmonic else "tone" if one.steady else "wandering tone",
-            str(one.frequency),
-            str(one.amplitude),
+            with_unit(one.frequency, _units(result)),
+            with_unit(one.amplitude, style.record_units(result.run.record)),
         )
         for one in tones
     ]
-    header = ("", f"frequency ({_units(result)})", f"amplitude ({style.record_units(result.run.record)})")
+    header = ("", "frequency", "amplitude")
     if len(rows) <= _MOST_TONES:
         return [Table("Tones", rows, header)] if rows else []
     strongest = sorted(np.argsort([-one.amplitude.value for one in tones])[:_MOST_TONES])
@@ -157,9 +173,13 @@ def _tones(result: TraceFindings) -> list[Table]:
 def _noise(result: TraceFindings) -> Table:
     units, rows = _units(result), []
     labels = {"density": f"{{}} {_density_units(result)}", "exponent": "exponent {}", "order": "order {}"}
-    labels |= {f"{name}_hz": f"{name} {{}} {units}" for name in ("corner", "frequency", "linewidth")}
+    labels |= {f"{name}_hz": f"{name} {{}}" for name in ("corner", "frequency", "linewidth")}
     for one in (one for one in noise_of(result._found.fit, result.filter.dt) if one["kind"] in _NAMES):
-        told = [labels[key].replace("{}", str(Estimate(**value)), 1) for key, value in one.items() if key in labels]
+        told = [
+            labels[key].replace("{}", with_unit(Estimate(**value), units * key.endswith("_hz")), 1)
+            for key, value in one.items()
+            if key in labels
+        ]
         rows.append(
             (
                 _NAMES[one["kind"]],
@@ -168,7 +188,7 @@ def _noise(result: TraceFindings) -> Table:
         )
     low, high = result._found.fit.summary.angle[[0, -1]] * result._found.verdicts.hertz
     rows += [
-        ("fitted band", f"{low:.6g} to {high:.6g} {units}"),
+        ("fitted band", f"{written(low, units)} to {written(high, units)}"),
         ("unexplained fraction", str(result.unexplained_fraction)),
     ]
     return Table("Noise and detector", rows)
@@ -176,7 +196,11 @@ def _noise(result: TraceFindings) -> Table:
 
 def _labels(result: TraceFindings) -> list[Table]:
     rows = [
-        (str(label), ", ".join(str(mode.frequency) for mode in one.modes), str(one.conditional_variance or ""))
+        (
+            str(label),
+            ", ".join(with_unit(mode.frequency, _units(result)) for mode in one.modes),
+            str(one.conditional_variance or ""),
+        )
         for label, one in result.by_label().items()
     ]
     return [Table("Each label", rows, ("label", "frequencies", "conditional variance"))] if rows else []
