@@ -88,8 +88,8 @@ def fastest(peer: Callable[[str, float, int], np.ndarray], methods: list[str]) -
 def main() -> None:
     warnings.simplefilter("ignore")
     product(10)
-    rows = [("postselect, 100 levels", 10_000, *timed(product, 10_000, 3))]
-    rows.append(("postselect, its own cutoff", 10_000, *timed(partial(product, levels=None), 10_000, 3)))
+    rows = [("postselect, in moving frames", 10_000, *timed(partial(product, levels=None), 10_000, 3))]
+    rows.append(("postselect, 100 levels", 10_000, *timed(product, 10_000, 3)))
     rows.append(("postselect, 100 levels, step 0.1", 10_000, *timed(partial(product, dt=0.1), 10_000, 3)))
     peers = {
         "qutip": (with_qutip, ["rouchon", "platen", "explicit1.5", "euler"]),

@@ -37,8 +37,9 @@ def command() -> None:
 def program() -> int:
     """The installed command. The libraries' many objects live to the end, so searching them for garbage wastes time."""
     gc.set_threshold(100_000)
-    if sys.argv[1:2] in (["convert"], ["info"]):
-        # xarray imports Dask wherever it is installed, which takes longer than these commands' own work.
+    reads_files = sys.argv[1:2] in (["analyze"], ["design"], ["convert"], ["info"], ["watch"])
+    if reads_files and not any(one.startswith("--scheduler") for one in sys.argv):
+        # xarray imports Dask wherever it is installed, which can take longer than these commands' own work.
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     try:
         return main()

@@ -22,6 +22,11 @@ class States(ABC):
         self._steps = 0
         self._log_weight = np.zeros(shots)
 
+    @property
+    def centres(self) -> Array | None:
+        """If the states are held in moving frames, x + ip of each."""
+        return None
+
     @abstractmethod
     def follow(self, signal: Array) -> None:
         """Take one step, given the signal of the measured channels."""
@@ -106,7 +111,7 @@ class Kets(States):
         return (np.abs(self._kets) ** 2).sum(0)
 
 
-class _FoldedKets(Kets):
+class FoldedKets(Kets):
     _splitting: Folded
 
     def __init__(self, splitting: Folded, kets: Array) -> None:
@@ -121,15 +126,18 @@ class _FoldedKets(Kets):
     def _step(self, signal: Array, uniform: Array) -> None:
         splitting = self._splitting
         if self._steps:
-            np.matmul(splitting.blocks[:, None], self._tiles, out=self._spare_tiles)
-            self._kets, self._spare = self._spare, self._kets
-            self._tiles, self._spare_tiles = self._spare_tiles, self._tiles
+            self._apply(splitting.blocks)
         kraus_loops.measure_folded(
             self._kets, splitting.magnitudes, splitting.step, uniform[0], signal[0], self._before
         )
         if not uniform.size:
             self._log_weight += np.log(self._before)
         self._steps += 1
+
+    def _apply(self, blocks: Array) -> None:
+        np.matmul(blocks[:, None], self._tiles, out=self._spare_tiles)
+        self._kets, self._spare = self._spare, self._kets
+        self._tiles, self._spare_tiles = self._spare_tiles, self._tiles
 
     def _leave(self, rows: Array | slice) -> Array:
         return self._splitting.leave_folded(self._kets, rows)
@@ -203,13 +211,7 @@ class _Densities(States):
 
 def kets_of(splitting: Splitting, kets: Array) -> Kets:
     """Pure states that start from the columns of `kets`."""
-    return _FoldedKets(splitting, kets) if isinstance(splitting, Folded) else Kets(splitting, kets)
-
-
-def drawn_kets(splitting: Splitting, rng: np.random.Generator, shots: int) -> Kets:
-    """Pure states drawn from the initial state."""
-    weights, kets = splitting.model.mixture
-    return kets_of(splitting, kets[:, rng.choice(len(weights), shots, p=weights)])
+    return FoldedKets(splitting, kets) if isinstance(splitting, Folded) else Kets(splitting, kets)
 
 
 def observed_states(splitting: Splitting, shots: int) -> States:

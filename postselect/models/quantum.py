@@ -32,6 +32,21 @@ class Chain:
 
 
 @dataclass(frozen=True, eq=False)
+class MovingFrame:
+    """For an oscillator with H = `frequency` n, and x measured at the rate `gamma`.
+
+    After each `interval`, a shot's frame moves until its mean is no further from the origin than `slack`, which is
+    given at `times`.
+    """
+
+    frequency: float
+    gamma: float
+    interval: float
+    times: Array
+    slack: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Operators:
     """A checked model. All operators are sparse matrices on the whole space."""
 
@@ -55,6 +70,9 @@ class Operators:
     qubits: int = 0
     #: The Hamiltonian at any time, if it changes. `hamiltonian` is then the first.
     schedule: Callable[[float], Any] | None = None
+    #: The same model on fewer levels, which are enough in its `frame`. It serves to draw shots, and for nothing else.
+    narrow: "Operators | None" = None
+    frame: MovingFrame | None = None
 
     @property
     def size(self) -> int:

@@ -169,13 +169,21 @@ class Folded(_Dense):
         self.diagonal, self.general = [0], {}
         self.values = np.concatenate([self.magnitudes, -self.magnitudes])[None]
         self._use(np.hstack([sectors[0] + sectors[1], sectors[0] - sectors[1]]) / math.sqrt(2))
-        unitary = _half_unitary(model.hamiltonian, 2 * step)
-        blocks = sectors.conj().mT @ unitary @ sectors
-        #: (parity, 2·half, 2·half): acts on real parts stacked above imaginary parts.
-        self.blocks = _rounded(np.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]]), self.real)
+        self._sectors = sectors
+        self.blocks = self._blocks_of(_half_unitary(model.hamiltonian, 2 * step))
         plus, minus = np.split(self._leave * math.sqrt(0.5), 2, axis=1)
         leave = np.hstack([plus + minus, 1j * (plus + minus), plus - minus, 1j * (plus - minus)])
         self._leave_folded = np.stack([leave.real, leave.imag])
+
+    def _blocks_of(self, unitary: Array) -> Array:
+        """(parity, 2·half, 2·half): acts on real parts stacked above imaginary parts."""
+        blocks = self._sectors.conj().mT @ unitary @ self._sectors
+        return _rounded(np.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]]), self.real)
+
+    @functools.cached_property
+    def quarter_turn(self) -> Array:
+        """The blocks that take one oscillator's p to x."""
+        return self._blocks_of(np.diag((-1j) ** np.arange(self.model.size)))
 
     def fold(self, states: Array) -> Array:
         """To real arrays shaped (parity, real or imaginary, pair, shot)."""

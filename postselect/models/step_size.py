@@ -7,7 +7,7 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.errors import InputError
-from postselect.models.conditional import drawn_kets
+from postselect.models.moving import drawn_kets
 from postselect.models.quantum import Operators
 from postselect.models.splitting import Splitting, split
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from postselect._resources import require_memory
 from postselect._typing import Array
-from postselect.models.conditional import States, batch_size, drawn_kets, observed_states
+from postselect.models.conditional import States, batch_size, observed_states
+from postselect.models.moving import drawn_kets
 from postselect.models.quantum import Operators, cutoff_doubts
 from postselect.models.splitting import split
 from postselect.models.step_size import choose_substeps
@@ -27,9 +28,11 @@ class HilbertEngine(Engine):
 
     def __init__(self, model: Operators, request: Request) -> None:
         super().__init__(request)
+        self._mixed = bool(request.keep) and not model.stays_pure
+        if model.narrow is not None and not self._mixed and "states" not in request.keep:
+            model = model.narrow
         self._model, size = model, model.size
         self.block_size = batch_size(size)
-        self._mixed = bool(request.keep) and not model.stays_pure
         self._replayed_together = min(batch_size(size**2), self.block_size)
         if self._mixed:
             require_memory(
@@ -82,6 +85,8 @@ class HilbertEngine(Engine):
                 signals.extend(signal)
         final, uniform = kets.in_model_basis(), rng.random((2, model.sites, shots))
         fill_by_angle(out["outcome"], angles, lambda angle: self._final.sample(final, angle, uniform))
+        if (centres := kets.centres) is not None:
+            out["outcome"][:, 0] += (centres * np.exp(-1j * angles)).real
         if self._mixed:
             size = self._replayed_together
             for start in range(wanted.start // size * size, wanted.stop, size):
@@ -106,6 +111,11 @@ class HilbertEngine(Engine):
             found["signals"] = self._model.moments(held, self._model.signals)[0]
         elif self.request.keep != {"states"}:
             found["means"], found["covariances"] = self._model.moments(held)
+        if states is not None and (centres := states.centres) is not None:
+            assert self._model.frame is not None
+            moved = np.column_stack([centres.real, centres.imag])
+            shifts = {"means": moved, "signals": 2 * math.sqrt(self._model.frame.gamma) * moved[:, :1]}
+            found |= {name: found[name] + shift for name, shift in shifts.items() if name in found}
         for name in self.request.keep:
             out[name][rows, slot] = found[name]
 

@@ -25,14 +25,24 @@ _LADDER = (1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 60, 100, 140, 200)
 def assign_bins(estimator: Array, bins: int) -> tuple[Array, Array]:
     """Edges of equal bins over the estimator's range, and each shot's bin."""
     edges = np.linspace(estimator.min(), estimator.max(), bins + 1)
-    return edges, np.clip(np.searchsorted(edges, estimator, side="right") - 1, 0, bins - 1)
+    # Arithmetic is several times faster than a search. It may be off by one bin at an edge.
+    index = ((estimator - edges[0]) * (bins / (edges[-1] - edges[0] or 1))).astype(np.intp).clip(0, bins - 1)
+    index -= estimator < edges[index]
+    index += estimator >= np.append(edges[1:-1], np.inf)[index]
+    return edges, index
 
 
 def within_bins(index: Array, first: Array, second: Array) -> Array:
     """For each shot, a term whose mean over its bin is the bin's unbiased covariance; NaN if it is alone."""
-    count = np.bincount(index)[index]
-    one, other = (values - np.bincount(index, values)[index] / count for values in (first, second))
-    return one * other * count / np.where(count > 1, count - 1, np.nan)
+    count = np.bincount(index)
+
+    def centred(values: Array) -> Array:
+        return values - (np.bincount(index, values) / np.maximum(count, 1))[index]
+
+    terms = centred(first)
+    terms *= terms if second is first else centred(second)
+    terms *= (count / np.where(count > 1, count - 1, np.nan))[index]
+    return terms
 
 
 def bin_means(index: Array, values: Array, bins: int) -> tuple[Array, Array]:
@@ -58,8 +68,10 @@ class Points:
         self._pooled = len(residuals.shots) < LEAST_SHOTS
         back = geometry.separation(np.array(site), np.array(0))
         sites = geometry.separation(back, np.arange(geometry.sites)) if self._pooled else np.array([site])
-        chosen = np.ix_(residuals.shots[:shots], sites)
-        self.estimator, self.outcome = residuals.fit.held_out[chosen].ravel(), residuals.data.outcome[chosen].ravel()
+        chosen = slice(site, site + 1) if len(sites) == 1 else sites
+        self.estimator, self.outcome = (
+            residuals.own(one[:, chosen])[:shots].ravel() for one in (residuals.fit.held_out, residuals.data.outcome)
+        )
 
     def noise_with(self, other: "Points") -> float:
         return self._residuals.noise_between(self.site, other.site)
@@ -74,7 +86,7 @@ class Points:
         if shared.sum() < 2:
             raise InputError("There are too many bins: no two shots share one.")
         if not self._pooled:
-            return mean_of(terms[shared])
+            return mean_of(terms if shared.all() else terms[shared])
         filled = np.where(shared, terms, terms[shared].mean())
         return mean_of(self._residuals.blocks.means(filled.reshape(len(self._residuals.shots), -1)))
 

@@ -22,8 +22,6 @@ from postselect.records.sampling import Sampling
 
 #: Up to this many sources are projected in double precision, and drawn one by one.
 FEW_SOURCES = 8
-#: From so many taps on, a stream is filtered by Fourier transforms.
-_LONG = 2048
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -97,7 +95,7 @@ class LinearFilter(ProjectingFilter):
 
     def _follower(self, setting: int) -> Follower:
         sampling = self._sampling
-        if self.samples < _LONG or sampling.sources > FEW_SOURCES:
+        if sampling.sources > FEW_SOURCES:
             return super()._follower(setting)
         taps = np.zeros((sampling.geometry.sites, sampling.sources, self.samples))
         for site, row in enumerate(taps):

@@ -58,8 +58,9 @@ def _channels(name: str, values: npt.ArrayLike, count: int) -> Array:
     if rows.dtype.kind not in "biuf" or rows.shape[:-1] != (count,) or not given.ndim:
         shape = "(time)" if count == 1 else f"({count}, time)"
         raise InputError(f"{name} must be real and shaped {shape}, got {given.shape} of {given.dtype}.")
-    require_finite(name, rows[0] if count == 1 else rows, dims=("site", "time")[-min(count, 2) :])
-    return rows.astype(float)
+    if not np.isfinite(rows).all():
+        require_finite(name, rows[0] if count == 1 else rows, dims=("site", "time")[-min(count, 2) :])
+    return rows.astype(float, copy=False)
 
 
 class Window:
@@ -90,13 +91,19 @@ def convolved(values: Array, taps: Array) -> Array:
 
 
 class Convolution:
-    """Follows a linear filter with many taps (site, source, lag), as `Window` would."""
+    """Follows a linear filter with these taps (site, source, lag), as `Window` would."""
 
     def __init__(self, taps: Array, shift: Array, level: float | Array) -> None:
         self._taps, self._shift, self._level = taps, shift[:, None], np.reshape(level, (-1, 1))
         self._past = np.zeros((taps.shape[1], taps.shape[2] - 1))
+        self._size, self._spectrum = 0, np.empty(0)
 
     def __call__(self, signals: Array) -> Array:
         joined, memory = np.concatenate([self._past, signals - self._level], axis=1), self._past.shape[1]
         self._past = joined[:, joined.shape[1] - memory :].copy()
-        return convolved(joined, self._taps).sum(1)[:, memory:] + self._shift
+        # What wraps around lands on the past's own samples, which are not wanted.
+        if (size := scipy.fft.next_fast_len(max(joined.shape[1], memory + 1), real=True)) != self._size:
+            self._size, self._spectrum = size, np.fft.rfft(self._taps, size)
+        products = np.fft.rfft(joined, size) * self._spectrum
+        total = products[:, 0] if len(joined) == 1 else products.sum(1)
+        return np.fft.irfft(total, size)[:, memory : joined.shape[1]] + self._shift

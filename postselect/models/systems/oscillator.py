@@ -1,6 +1,8 @@
 """The paper's single site."""
 
 import math
+from dataclasses import replace
+from itertools import accumulate
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -9,8 +11,17 @@ from pydantic import BeforeValidator, Field
 from postselect.models.gaussian import GaussianModel, linear_system
 from postselect.models.initial import Initial, stated_initial
 from postselect.models.ladder import Ladder
-from postselect.models.quantum import on_ladders
+from postselect.models.quantum import MovingFrame, Operators, on_ladders
+from postselect.models.statespace.kalman import kalman_steps
 from postselect.models.systems import base
+
+#: The variance by which a shot's mean may wander before its frame follows.
+_WANDERING = 0.4
+#: The levels cover so many spreads of a state in all, and so many beyond the reach of the first state. A tail that is cut
+#: off may later grow into the state, so it must be far fainter than the error that is allowed.
+_TAIL, _BEYOND_THE_START = 7.0, 4.5
+#: The times at which the width of a shot's state is worked out.
+_LOOKS = 200
 
 
 class Oscillator(base.System):
@@ -39,7 +50,26 @@ class Oscillator(base.System):
         # The Kerr term keeps n, so it heats no faster; but it can stop the rotation that shares the heat out.
         twin = self.model_copy(update={"h0": 0.0}) if self.kerr * self.h0 < 0 else self
         heated = linear_system(twin._quadratic(initial if initial.gaussian else Initial.of("vacuum")))
-        ladder = Ladder(self.levels or base.cutoff(heated, duration, initial.occupied))
+        whole = self._on_levels(self.levels or base.cutoff(heated, duration, initial.occupied), initial)
+        if self.levels or self.kerr or self.damping or not self.gamma * duration > _WANDERING:
+            return whole
+        # Every channel is unravelled, so a ket is as narrow as a perfect detector would make it.
+        watched = linear_system(self.model_copy(update={"efficiency": 1.0})._quadratic(Initial.of("vacuum")))
+        steps = list(kalman_steps(watched.sampled(duration / _LOOKS).intervals(_LOOKS), watched.covariance))
+        width = max(np.linalg.eigvalsh(one.covariance)[-1] for one in steps)
+        # The first state is a sum of coherent ones, which the record pulls together as its filter forgets the start.
+        flows = (one.system.transition - one.gain @ one.system.readout for one in steps)
+        memory = np.array(list(accumulate(flows, lambda before, flow: flow @ before, initial=np.eye(2))))
+        slack = math.sqrt(2 * initial.occupied) * np.linalg.norm(memory, 2, (1, 2))
+        frame = MovingFrame(self.h0, self.gamma, _WANDERING / self.gamma, np.linspace(0, duration, len(slack)), slack)
+        spread = math.sqrt(width + _WANDERING)
+        levels = 2 * math.ceil(max(slack.max() + _BEYOND_THE_START * spread, _TAIL * spread) ** 2 / 4)
+        if levels > 0.6 * whole.size:
+            return whole
+        return replace(whole, narrow=replace(self._on_levels(levels, initial), frame=frame))
+
+    def _on_levels(self, levels: int, initial: Initial) -> Operators:
+        ladder = Ladder(levels)
         n, lowering = np.arange(ladder.levels), ladder.lowering
         rates = self.damping * (self.bath_occupation + 1), self.damping * self.bath_occupation
         return on_ladders(
