@@ -1,7 +1,8 @@
 """Kets of a harmonic oscillator, each in a frame that moves with it.
 
-A shot's mean wanders far, while its state stays narrow. The state is held as D(α)|φ⟩, where D displaces by α. A harmonic
-Hamiltonian only turns α, and a measurement of x only has its signal shifted by it, so few levels of φ are enough.
+A shot's mean wanders far, while its state stays narrow. The state is held as D(α)|φ⟩, where D displaces by α. A
+harmonic Hamiltonian only turns α, and a measurement of x only has its signal shifted by it, so few levels of φ are
+enough.
 """
 
 import cmath

@@ -22,7 +22,9 @@ UNEVEN_CAT = np.sqrt([0.99, 0.01]) @ Ladder(30).coherent(np.array([2.5j, -2.5j])
 )
 def test_every_shot_has_the_state_that_its_record_implies(settings):
     model, dt, times = ps.Oscillator(**settings), 0.04, [1.0, 3.0, 16.0]
-    made = ps.simulate(model, shots=256, duration=16, dt=dt, step=dt, seed=1, keep=("means", "covariances"), times=times)
+    made = ps.simulate(
+        model, shots=256, duration=16, dt=dt, step=dt, seed=1, keep=("means", "covariances"), times=times
+    )
     whole = model._equations(16)
     assert whole.narrow.size < 0.6 * whole.size
     states, found = observed_states(split(whole, dt), 256), []

@@ -9,7 +9,6 @@ from postselect._resources import require_memory
 from postselect._typing import Array
 from postselect.analysis.core.data import Shots
 from postselect.analysis.design.fitting import Fit, Options, fit_scale
-from postselect.analysis.design.stated import Stated
 from postselect.analysis.filters.kalman import KalmanFilter
 from postselect.analysis.filters.linear import LinearFilter, LocalFilter, factor_taps, filter_from_taps
 from postselect.analysis.filters.uniform import UniformFilter
@@ -27,6 +26,8 @@ Solver = Callable[[LinearSystem, Array, float, int], tuple[Array, Array]]
 
 def fit(data: Shots, options: Options) -> Fit:
     """The model gives the shape. The detector's gain, sign and offset are cross-fitted."""
+    from postselect.analysis.design.stated import Stated  # The named models are slow to load.
+
     stated = Stated.of(data, options, "analytic")
     equations = stated.linear_equations()
     if isinstance(equations, Operators):

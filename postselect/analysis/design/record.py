@@ -20,8 +20,6 @@ from postselect.analysis.inference.oscillators import DAMPING, FREQUENCY, fit_os
 from postselect.errors import InputError
 from postselect.models.normal_modes import NormalModes
 from postselect.models.statespace.kalman import kalman_taps
-from postselect.models.systems import equations_of
-from postselect.models.systems.lattice import Lattice
 from postselect.records.chunks import first_records
 
 _PILOT_SAMPLES = 20_000_000
@@ -62,6 +60,9 @@ def _one_site(records: Array, data: Shots, angles: Array) -> tuple[list[LinearFi
 
 def _lattice(records: Array, data: Shots, angles: Array) -> tuple[list[LinearFilter], bool, list[Status]]:
     """Fit narrow bands of momenta as single sites, and then the dispersion J0 − 2J Σ cos q to those."""
+    from postselect.models.systems import equations_of  # The named models are slow to load.
+    from postselect.models.systems.lattice import Lattice
+
     geometry, dt = data.sampling.geometry, data.sampling.dt
     modes, cosines = to_modes(records - records.mean(), geometry)
     order = np.argsort(cosines, kind="stable")

@@ -48,7 +48,9 @@ def filter_tables(info: Mapping[str, Any], run: xr.Dataset) -> list[Table]:
     def row(name: str, one: Estimate) -> tuple[str, str]:
         if _RATES.match(name) and time == "s":
             return f"{name} / 2π", with_unit(Estimate(one.value / math.tau, one.error / math.tau), "Hz")
-        units = {"memory_time": time, "eta_gamma_squared": time and f"/ {time}²"} | ({"offset": "V", "gain": "V√s"} if (signal, time) == ("V", "s") else {})
+        units = {"memory_time": time, "eta_gamma_squared": time and f"/ {time}²"} | (
+            {"offset": "V", "gain": "V√s"} if (signal, time) == ("V", "s") else {}
+        )
         return name, with_unit(one, f"/ {time}" if _RATES.match(name) and time else units.get(name.split()[0], ""))
 
     rows = [(name.replace("_", " "), text) for name, text in (row(*one) for one in found)]

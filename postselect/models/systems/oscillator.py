@@ -17,8 +17,8 @@ from postselect.models.systems import base
 
 #: The variance by which a shot's mean may wander before its frame follows.
 _WANDERING = 0.4
-#: The levels cover so many spreads of a state in all, and so many beyond the reach of the first state. A tail that is cut
-#: off may later grow into the state, so it must be far fainter than the error that is allowed.
+#: The levels cover so many spreads of a state in all, and so many beyond the reach of the first state. A tail that is
+#: cut off may later grow into the state, so it must be far fainter than the error that is allowed.
 _TAIL, _BEYOND_THE_START = 7.0, 4.5
 #: The times at which the width of a shot's state is worked out.
 _LOOKS = 200
