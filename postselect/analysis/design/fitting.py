@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from postselect._typing import Array
-from postselect.analysis.core.check import Check
+from postselect.analysis.core.check import Check, caveat
 from postselect.analysis.core.data import Shots
 from postselect.analysis.core.estimates import Score
 from postselect.analysis.core.passes import map_chunks
@@ -175,3 +175,8 @@ def _line(sums: Array) -> tuple[float, Array, float]:
         return 0.0, y / count, np.inf
     slope = overlap / spread
     return slope, (y - slope * x) / count, float(np.sqrt(max(total - slope * overlap, 0) / count.sum() / spread))
+
+
+def assumed_angles(data: Shots, method: str) -> tuple[Array, list[Check]]:
+    note = f"The data do not say which quadrature was measured; the {method} filter takes it to be x. Use --measure."
+    return np.nan_to_num(data.angles), [caveat("quadrature", note)] if np.isnan(data.angles).any() else []

@@ -10,9 +10,8 @@ from postselect._typing import Array
 from postselect.analysis.core.data import Shots
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.design.analytic import gaussian_filter, turned_filter
-from postselect.analysis.design.fitting import Fit, Options, fit_scale
+from postselect.analysis.design.fitting import Fit, Options, assumed_angles, fit_scale
 from postselect.analysis.design.lattice_basis import to_modes
-from postselect.analysis.design.stated import assumed_angles
 from postselect.analysis.filters.linear import LinearFilter
 from postselect.analysis.inference import rates
 from postselect.analysis.inference.fitter import Status

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
 from postselect._typing import Array
-from postselect.analysis.core.check import Check, caveat
+from postselect.analysis.core.check import Check
 from postselect.analysis.core.data import Shots
-from postselect.analysis.design.fitting import Options
+from postselect.analysis.design.fitting import Options, assumed_angles
 from postselect.errors import InputError
 from postselect.models.systems import Model, System, equations_of, from_description, qubits_of
 from postselect.models.systems.base import Equations
@@ -47,8 +45,3 @@ class Stated:
         if isinstance(self.model, System):
             return self.model._linear_equations(self.duration)
         return equations_of(self.model, self.duration)
-
-
-def assumed_angles(data: Shots, method: str) -> tuple[Array, list[Check]]:
-    note = f"The data do not say which quadrature was measured; the {method} filter takes it to be x. Use --measure."
-    return np.nan_to_num(data.angles), [caveat("quadrature", note)] if np.isnan(data.angles).any() else []
