@@ -3,6 +3,8 @@
 python bootstrap.py postselect ARGUMENT...   the command
 python bootstrap.py test [ARGUMENT...]       the tests; arguments go to pytest
 python bootstrap.py lint                     ruff, mypy and import-linter
+python bootstrap.py docs                     the manual, as a site in build/manual
+python bootstrap.py oldest                   the main job and some tests, at the lowest declared versions
 """
 
 import hashlib
@@ -13,10 +15,12 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-ENVIRONMENT = ROOT / ".venv"
+ENVIRONMENT = ROOT / (".venv-oldest" if sys.argv[1:2] == ["oldest"] else ".venv")
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = PROGRAMS / "python"
-EXTRAS = {"postselect": "", "test": "[test]", "lint": "[test,lint]"}
+EXTRAS = {"postselect": "", "test": "[test]", "lint": "[test,lint]", "docs": "[docs]", "oldest": "[test]"}
+#: What runs at the lowest versions: the tests that meet the other libraries most.
+INTERFACE = ["tests/cli", "tests/records", "tests/stations", "tests/instruments", "tests/test_released.py"]
 
 
 def install(task: str) -> None:
@@ -29,8 +33,16 @@ def install(task: str) -> None:
     if not any(PROGRAMS.glob("pip*")):
         venv.create(ENVIRONMENT, with_pip=True)
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-    subprocess.run([*pip, "--editable", f".{EXTRAS[task]}"], cwd=ROOT, stdout=sys.stderr, check=True)
+    pins = lowest_versions() if task == "oldest" else []
+    subprocess.run([*pip, "--editable", f".{EXTRAS[task]}", *pins], cwd=ROOT, stdout=sys.stderr, check=True)
     stamp.write_text(wanted)
+
+
+def lowest_versions() -> list[str]:
+    import tomllib  # It needs the Python that `main` asks for.
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    return [one.replace(">=", "==") for one in project["dependencies"]]
 
 
 def run(task: str, arguments: list[str]) -> int:
@@ -38,8 +50,14 @@ def run(task: str, arguments: list[str]) -> int:
         return subprocess.call([PYTHON, "-m", "postselect", *arguments])
     if task == "test":
         # The workers fill the cores already.
-        command = [PYTHON, "-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
+        command = [PYTHON, "-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", "-m", "not long"]
         return subprocess.call([*command, *arguments], cwd=ROOT, env={"OMP_NUM_THREADS": "1", **os.environ})
+    if task == "oldest":
+        return run("postselect", ["run", "circuit-qed", "--shots", "10000", "--strict", "--seed", "1"]) or run(
+            "test", arguments or INTERFACE
+        )
+    if task == "docs":
+        return subprocess.call([PYTHON, "-m", "sphinx", "-q", "-E", "-W", "docs", "build/manual"], cwd=ROOT)
     checks = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports"]]
     return max(abs(subprocess.call([PROGRAMS / name, *rest], cwd=ROOT)) for name, *rest in checks)
 

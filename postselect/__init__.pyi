@@ -80,3 +80,5 @@ from .simulators.twins.twin import Twin as Twin
 from .stations.loading import open_station as open_station
 from .stations.loading import write_template as write_template
 from .stations.serving import serve as serve
+
+__version__: str

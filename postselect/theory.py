@@ -1,4 +1,8 @@
-"""The paper's closed forms, with its misprints corrected and a detection efficiency added."""
+"""The paper's closed forms, with its misprints corrected and a detection efficiency added.
+
+>>> round(float(ps.theory.steady_covariances(1, 1)[0]), 4)
+0.3931
+"""
 
 from postselect.models.lattice import (
     continuum_correlators,

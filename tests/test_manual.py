@@ -1,25 +1,30 @@
+import inspect
 import re
 import runpy
-from pathlib import Path
 
+import manual
 import pytest
-from matplotlib import pyplot
+from manual import PAGES, ROOT
 
 import postselect as ps
 
-ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-EXAMPLES = {
-    name: re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL) for name, path in PAGES.items()
-}
+TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 
 
-@pytest.mark.parametrize("page", [name for name, examples in EXAMPLES.items() if examples])
-def test_the_examples_run_and_print_numbers(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if manual.EXAMPLE.search(text)])
+def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {})
-    pyplot.close("all")
-    assert re.search(r"\d\.\d", capsys.readouterr().out)
+    pairs = zip(manual.EXAMPLE.findall(TEXTS[page]), list(manual.outputs(TEXTS[page])), strict=True)
+    assert [(shown, printed) for (*_, shown), printed in pairs if not manual.agree(shown, printed)] == []
+    assert all((tmp_path / name).exists() for name in re.findall(r"\.\./pictures/(\w+\.png)", TEXTS[page]))
+
+
+@pytest.mark.parametrize(
+    "printed", ["0.65 ± 0.016 ['x']", "0.621 ± 0.026 ['x']", "0.621 ± 0.016 []", "-0.621 ± 0.016 ['x']"]
+)
+def test_another_number_or_word_does_not_pass(printed):
+    assert manual.agree("0.621 ± 0.016 ['x']", "0.622 ± 0.016 ['x']")
+    assert not manual.agree("0.621 ± 0.016 ['x']", printed)
 
 
 @pytest.mark.parametrize("name", ["simulated_station", "real_trace", "offline_design"])
@@ -31,13 +36,22 @@ def test_the_example_programs_run(name, tmp_path, monkeypatch, capsys):
 
 
 def test_the_reference_lists_every_public_name():
-    text = PAGES["reference.md"].read_text("utf-8")
-    assert [name for name in ps.__all__ if f"`{name}`" not in text] == []
+    assert [name for name in ps.__all__ if f"`{name}`" not in TEXTS["docs/api.md"]] == []
+
+
+@pytest.mark.parametrize("name", [name for name in ps.__all__ if inspect.isfunction(getattr(ps, name))])
+def test_a_function_describes_its_arguments_result_and_errors(name):
+    text, signature = inspect.getdoc(getattr(ps, name)), inspect.signature(getattr(ps, name))
+    assert [one for one in signature.parameters if f"\n    {one}: " not in text] == []
+    assert "Raises:" in text
+    assert signature.return_annotation is None or "Returns:" in text or "Yields:" in text
+
+
+def test_every_public_name_has_an_example():
+    assert [name for name in ps.__all__ if ">>>" not in getattr(ps, name).__doc__] == []
 
 
 def test_every_link_leads_somewhere():
-    links = [
-        (path, link) for path in PAGES.values() for link in re.findall(r"\]\(([\w./-]+)[#)]", path.read_text("utf-8"))
-    ]
+    links = [(PAGES[name], link) for name, text in TEXTS.items() for link in re.findall(r"\]\(([\w./-]+)[#)]", text)]
     assert len(links) > len(PAGES)
     assert [link for path, link in links if not (path.parent / link).exists()] == []

@@ -77,7 +77,14 @@ def analyze(
         levels: Fit the record as jumps between so many levels. With no outcomes that gives a `JumpResult`, and with
             outcomes it gives the result's `jumps`.
 
-    >>> import postselect as ps
+    Returns:
+        A `Result`, `DiscreteResult`, `TraceResult` or `JumpResult`. Variances are in the square of the outcome's unit,
+        and times in the run's.
+
+    Raises:
+        InputError: If the run has too few shots, holds samples that are not finite, or does not suit the options. A
+            failed check raises nothing.
+
     >>> result = analyze(ps.simulate(ps.Oscillator(h0=1), shots=2000, seed=0).run)
     >>> abs(result.conditional_variance.value - 0.3932) < 3 * result.conditional_variance.error
     True
@@ -109,7 +116,27 @@ def design(
     scheduler: Scheduler = None,
     keep_glitches: bool = False,
 ) -> Filter:
-    """Design a filter on a run, to save or to apply to others. The arguments are those of `analyze`."""
+    """Design a filter on a run, to save or to apply to others.
+
+    Args:
+        run: A run, or its file.
+        method: The route to the filter, as for `analyze`.
+        model: As for `analyze`.
+        fit: As for `analyze`.
+        regressor: As for `analyze`.
+        scheduler: The address of a Dask scheduler, or a client.
+        keep_glitches: Whether to keep the shots whose record holds a glitch.
+
+    Returns:
+        The filter. With no outcomes, it predicts the next sample.
+
+    Raises:
+        InputError: If the run has too few shots, or does not suit the method.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> ps.design(run, method="wiener").apply(run).shape
+    (500, 1)
+    """
     result = analyze(
         run, method=method, model=model, fit=fit, regressor=regressor, scheduler=scheduler, keep_glitches=keep_glitches
     )
@@ -130,8 +157,24 @@ def compare(
 ) -> list[Score]:
     """Rank filters by the paper's cost on held-out shots, best first.
 
-    `filters` lists methods, or maps your own names to methods and filters. A given filter should have been designed
-    on other shots. The other arguments are those of `analyze`.
+    Args:
+        run: A run with outcomes, or its file.
+        filters: A list of methods, or a mapping from your own names to methods and filters. A given filter should have
+            been designed on other shots.
+        model: As for `analyze`.
+        fit: As for `analyze`.
+        regressor: As for `analyze`.
+        keep_glitches: Whether to keep the shots whose record holds a glitch.
+
+    Returns:
+        One `Score` for each filter.
+
+    Raises:
+        InputError: If a method is unknown, or a filter does not suit the run.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> sorted(score.method for score in ps.compare(run, ["wiener", "analytic"]))
+    ['analytic', 'wiener']
     """
     listed = [filters] if isinstance(filters, str) else filters
     named = dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}

@@ -33,7 +33,6 @@ def watch(path: PathLike, *, interval: float = 2.0, progress: bool = False) -> x
     Raises:
         InputError: If no such file appears, or if it holds no run with outcomes.
 
-    >>> import postselect as ps
     >>> with ps.open_station("oscillator", seed=1) as station:
     ...     _ = ps.acquire(station, shots=500, path="watched.nc")
     >>> watch("watched.nc").sizes["shot"]

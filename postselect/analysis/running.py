@@ -56,6 +56,7 @@ class RunningEstimate:
         #: The latest analysis of the first shots, when it was made, and why none could be.
         self._first: Result | None = None
         self._previewed, self._refusal = time.monotonic(), ""
+        self._made, self._spent = time.monotonic(), 0.0
         self._taps: tuple[Filter | None, list[Sketch]] = None, []
 
     def add(self, batch: xr.Dataset) -> None:
@@ -70,8 +71,16 @@ class RunningEstimate:
             if sum(one.sizes["shot"] for one in self._waiting) >= self.design_shots:
                 self._design(xr.concat(self._waiting, "shot"))
 
-    def watch(self, batch: xr.Dataset) -> None:
-        """As `add`, for a run that does not depend on the estimate, and goes on if there is none."""
+    def watch(self, batch: xr.Dataset, *, share: float = 1.0) -> None:
+        """As `add`, for a run that does not depend on the estimate, and goes on if there is none.
+
+        Batches are passed over while filtering them has taken more than this share of the time.
+        """
+        began = time.monotonic()
+        if self.filter is not None and self._spent > share * (began - self._made):
+            self._extend(np.zeros((batch.sizes["shot"], 3)))
+            return
+        filtering = self.filter is not None
         try:
             if not self._refusal:
                 self.add(batch)
@@ -83,6 +92,7 @@ class RunningEstimate:
                 self._previewed, self._first = time.monotonic(), _analysed(xr.concat(self._waiting, "shot"))
         except InputError as error:
             self._refusal = "" if self._waiting else f"There is no running variance. {error}"
+        self._spent += filtering * (time.monotonic() - began)
 
     def _design(self, run: xr.Dataset) -> None:
         first, self._waiting = run.isel(shot=slice(self.design_shots)), []
@@ -99,10 +109,12 @@ class RunningEstimate:
             & ~np.asarray(batch.get("glitch", False), bool)
             & np.isfinite(squares)
         )
-        start, self._shots = self._shots, self._shots + len(squares)
+        self._extend(np.where(own[:, None], np.column_stack([np.ones(len(own)), squares, squares**2]), 0))
+
+    def _extend(self, rows: Array) -> None:
+        start, self._shots = self._shots, self._shots + len(rows)
         if self._shots >= len(self._sums):
             self._sums = np.concatenate([self._sums, np.empty((self._shots, 3))])
-        rows = np.where(own[:, None], np.column_stack([np.ones(len(own)), squares, squares**2]), 0)
         self._sums[start + 1 : self._shots + 1] = self._sums[start] + np.cumsum(rows, 0)
 
     def estimate(self, shots: int | None = None, first: int = 0) -> Estimate | None:

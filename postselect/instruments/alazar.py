@@ -34,6 +34,10 @@ class ATS9360(AlazarTechATS9360, Recorder):
         timeout: The longest wait for a buffer after the last trigger, in seconds.
         dll_path: The vendor's library, if it is not in its usual place.
         reference: "external" to lock its clock to 10 MHz at its clock input, or "internal".
+
+    >>> with ps.open_station("cavity-qed") as station:
+    ...     any(isinstance(one, ps.ATS9360) for one in station.components.values())
+    True
     """
 
     #: Of the link to a twin. The card itself has no such link.

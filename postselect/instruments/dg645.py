@@ -18,7 +18,12 @@ _EXTERNAL_TIME_BASE = 3
 
 
 class DG645(Linked):
-    """Every delay is counted from T0. The arguments are `address`, `timeout` in seconds, and `reference`."""
+    """Every delay is counted from T0. The arguments are `address`, `timeout` in seconds, and `reference`.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     station.timing.burst_period()
+    0.0002
+    """
 
     dialect = Dialect("DG645", "DG645", "LERR?")
 

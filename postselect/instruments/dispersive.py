@@ -16,6 +16,10 @@ class DispersiveProbe(Tones):
     """A weak tone at the resonator's frequency that makes the record, and a strong one that makes the final readout.
 
     Each argument is a source, or its name.
+
+    >>> with ps.open_station("transmon") as station:
+    ...     station.probe.gamma()
+    30000.0
     """
 
     parts = ("probe", "readout_probe")
@@ -50,6 +54,10 @@ class Tomography(Tones):
         name: The instrument's name.
         source: A source, or its name.
         follows: The `Drive`, whose frequency and strength it shares.
+
+    >>> with ps.open_station("transmon") as station:
+    ...     station.pulse.pulse_duration()
+    4e-08
     """
 
     parts = ("source", "follows")

@@ -25,6 +25,10 @@ class Drive(Tones):
         name: The instrument's name.
         source: A source, or its name.
         second_source: For a Raman pair, the source that stays at `second_frequency`. Both get the same power.
+
+    >>> with ps.open_station("transmon") as station:
+    ...     station.drive.rabi_frequency()
+    160000.0
     """
 
     parts = ("source", "second_source")

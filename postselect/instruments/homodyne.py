@@ -79,6 +79,10 @@ class HomodyneDigitizer(Assembly):
         tones: The pumps, drive, probe and local oscillator.
         sites: The number of sites, or a shape such as "4x4".
         periodic: Whether they form a uniform ring or torus.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     station.digitizer.decimation()
+    8
     """
 
     parts = ("recorders", "timing", "tones")

@@ -38,7 +38,12 @@ _POINTS, _X_STEP, _X_ORIGIN, _X_REFERENCE, _Y_STEP, _Y_ORIGIN, _Y_REFERENCE = 2,
 
 
 class Infiniium(Linked, KeysightInfiniium, Recorder):
-    """Records on its first channels, triggered at AUX. The arguments are `address`, `timeout`, and `reference`."""
+    """Records on its first channels, triggered at AUX. The arguments are `address`, `timeout`, and `reference`.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     any(isinstance(one, ps.Infiniium) for one in station.components.values())
+    True
+    """
 
     dialect = Dialect("Infiniium", r"(?i)(KEYSIGHT|AGILENT).*,\s*(DSO|MSO|DSA|MXR|EXR|UXR)", ":SYST:ERR? STR")
 

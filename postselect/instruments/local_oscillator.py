@@ -21,6 +21,10 @@ class LocalOscillator(Tones):
         name: The instrument's name.
         source: A source, or its name.
         follows: The pumps or the probe that set the signal's frequency.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     station.lo.homodyne_phase()
+    0.0
     """
 
     parts = ("source", "follows")

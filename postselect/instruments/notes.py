@@ -45,6 +45,10 @@ class DeviceNotes(Assembly):
     Args:
         name: The instrument's name.
         kind: "circuit", "lattice" or "cavity".
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     station.device.kappa()
+    4000000.0
     """
 
     def __init__(self, name: str, kind: str, **kwargs: Any) -> None:

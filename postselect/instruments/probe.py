@@ -22,6 +22,10 @@ class Probe(Tones):
     """Two sources on the probe's modulator: `probe` makes the record, and `readout_probe` the final measurement.
 
     The optical power is taken to follow the RF power, so Γ' does too. Each argument is a source, or its name.
+
+    >>> with ps.open_station("cavity-qed") as station:
+    ...     station.probe.gate()
+    'timed'
     """
 
     parts = ("probe", "readout_probe")

@@ -27,6 +27,10 @@ class Pumps(Tones):
 
     The pairs share their frequencies, so the angle between their quadratures is the same in every shot. Each argument
     is a source, or its name.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     station.pumps.h0()
+    20000.0
     """
 
     parts = ("difference", "sum", "readout_difference", "readout_sum")

@@ -70,6 +70,10 @@ class SGS100A(VisaSource, RohdeSchwarzSGS100A):
 
     The arguments are `address`, `max_power` in dBm, `reference`, and `reference_frequency`: that of the signal at its
     reference input, which is 10e6, 100e6 or 1000e6 Hz.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     any(isinstance(one, ps.SGS100A) for one in station.components.values())
+    True
     """
 
     dialect = Dialect("SGS100A", "SGS100A")
@@ -123,7 +127,12 @@ class SGS100A(VisaSource, RohdeSchwarzSGS100A):
 
 
 class N5183B(VisaSource, KeysightN5183B):
-    """A Keysight N5183B. Gating needs its option UNW. The arguments are `address`, `max_power` in dBm, `reference`."""
+    """A Keysight N5183B. Gating needs its option UNW. The arguments are `address`, `max_power` in dBm, `reference`.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     any(isinstance(one, ps.N5183B) for one in station.components.values())
+    True
+    """
 
     dialect = Dialect("N5183B", "N5183B")
 

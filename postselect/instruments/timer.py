@@ -28,6 +28,10 @@ class ShotTimer(DG645, Timer):
 
     T0 triggers the digitizers. AB is high during the record, and GH for `drive_overhang` more. CD is high during the
     readout, and EF for `cooling_duration` before and `reset_duration` after it too.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     station.timing.duration()
+    8e-05
     """
 
     def __init__(self, name: str, address: str, **kwargs: Any) -> None:

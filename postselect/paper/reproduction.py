@@ -51,6 +51,12 @@ def reproduce(
 
     Returns:
         The checks, each with `figure`, `quantity`, `theory`, `value`, `error`, `tolerance` and `passed`.
+
+    Raises:
+        InputError: If a figure's name is unknown, or its files exist.
+
+    >>> all(check["passed"] for check in ps.reproduce("figures", ["one-trajectory"], quick=True))
+    True
     """
     names = list(dict.fromkeys([figures] if isinstance(figures, str) else figures)) or list(FIGURES)
     if unknown := [name for name in names if name not in FIGURES]:

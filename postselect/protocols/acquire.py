@@ -65,7 +65,14 @@ def acquire(
         overwrite: Whether an existing file at `path` may be replaced.
         progress: Whether to show a progress bar on standard error.
 
-    >>> import postselect as ps
+    Returns:
+        The run, with `record` (shot, site, time) in volts and `outcome` (shot, site). The ideal stations have their
+        model's own units.
+
+    Raises:
+        InputError: If a setting or the path cannot be used, or the run does not fit the memory or the disk.
+        InstrumentError: If an instrument fails.
+
     >>> with ps.open_station("oscillator", seed=1) as station:
     ...     run = acquire(station, shots=100)
     >>> run.record.shape, run.outcome.shape

@@ -42,6 +42,18 @@ def calibrate(
         path: Where to write the calibrated station file.
         overwrite: Whether an existing file at `path` may be replaced.
         progress: Whether to show a progress bar on standard error.
+
+    Returns:
+        What the knobs amounted to, in Hz and degrees, and the new settings.
+
+    Raises:
+        InputError: If the station has no real knobs, or if the device's model does not describe the trials.
+        InstrumentError: If an instrument fails.
+
+    >>> with ps.open_station("circuit-qed", seed=1) as station:
+    ...     found = ps.calibrate(station, shots=1000).found
+    >>> round(found["efficiency"].value, 1)
+    0.5
     """
     lab = QubitLab(station) if holds_a_qubit(station) else Lab(station)
     shots = whole_number("shots", shots, least=200, most=MOST_TRIAL_SHOTS)

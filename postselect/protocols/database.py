@@ -32,10 +32,27 @@ def check_database(path: PathLike) -> Path:
 
 
 def log_result(result: Result | Sweep, database: PathLike, *, experiment: str = "postselect", sample: str = "") -> int:
-    """Add a result to a QCoDeS database as one of its runs, and return that run's number.
+    """Add a result to a QCoDeS database as one of its runs.
 
     The run holds the variances with their errors, a lattice's correlator, and the station's snapshot. Its metadata
     `postselect` is the result's `to_dict` as JSON. The records stay in their own file.
+
+    Args:
+        result: What `analyze` or `sweep` gave.
+        database: The SQLite file. It is made if need be.
+        experiment: The name of the QCoDeS experiment.
+        sample: The name of its sample.
+
+    Returns:
+        The run's number in the database.
+
+    Raises:
+        InputError: If the file is no QCoDeS database.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> ps.log_result(result, "lab.db") > 0
+    True
     """
     if not isinstance(result, Result | Sweep):
         raise InputError(f"Only a Result or a Sweep can be logged, got {type(result).__name__}.")

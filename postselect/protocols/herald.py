@@ -72,7 +72,6 @@ def herald(
         InputError: If the filter does not fit the station or the instrument. The message names the limit.
         InstrumentError: If an instrument fails.
 
-    >>> import postselect as ps
     >>> with ps.open_station("oscillator", seed=1) as station:
     ...     found = herald(station, ps.analyze(ps.acquire(station, shots=1000)), (-0.5, 0.5), shots=1000)
     >>> found.on_instrument, found.variance.value < 0.6

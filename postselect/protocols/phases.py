@@ -42,6 +42,14 @@ def lock_phases(station: Station, *, shots: int = 1000) -> dict[str, float]:
 
     Returns:
         The new offsets in degrees, by the names of their settings.
+
+    Raises:
+        InputError: If the station has no real knobs.
+        InstrumentError: If an instrument fails.
+
+    >>> with ps.open_station("circuit-qed", seed=1) as station:
+    ...     "lo.lo_phase_offset" in ps.lock_phases(station)
+    True
     """
     lab = Lab(station)
     each = max(whole_number("shots", shots, most=MOST_TRIAL_SHOTS) // len(ANGLES), FEWEST)

@@ -77,7 +77,13 @@ def sweep(
         scheduler: The address of a Dask scheduler, or a client. Each worker simulates its own station.
         progress: Whether to show a progress bar on standard error.
 
-    >>> import postselect as ps
+    Returns:
+        The variances at each value.
+
+    Raises:
+        InputError: If the setting is unknown, or refuses a value.
+        InstrumentError: If an instrument fails.
+
     >>> with ps.open_station("oscillator", seed=1) as station:
     ...     found = sweep(station, "h0", [0.5, 2], shots=500, method="wiener")
     >>> found.table.conditional_variance.values.round(1)

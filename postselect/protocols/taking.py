@@ -29,6 +29,8 @@ _KEPT_DESIGN, _RUNNING_DESIGN = (20_000, 100_000_000), (2000, 10_000_000)
 _QUIET_SECONDS = 3.0
 #: The seconds between two summaries for a live page.
 _BETWEEN_POSTS = 0.5
+#: The share of a run's time that may go into an estimate which is only shown.
+_WATCHING = 0.015
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class Taking:
                     if "estimator" in batch or (self._plan.error and self._plan.keep == "records"):
                         self._running.add(batch)
                     elif watched and self._plan.keep == "records":
-                        self._running.watch(batch)
+                        self._running.watch(batch, share=_WATCHING)
                     self._compress_if_due()
                     if live.is_watched() and (time.monotonic() - posted > _BETWEEN_POSTS or self._store.shots >= goal):
                         live.post(self._running.stage(self._store.shots, goal, pace.at(self._store.shots), batch))

@@ -51,6 +51,12 @@ def clean(
         shot_noise: A trace of the detector with no signal. It gets the same steps, and the record is then divided by
             its level, so that the noise is the paper's dW/dt. Its spectrum is kept as the detector's response.
 
+    Returns:
+        A new run, whose attribute `history` lists the steps.
+
+    Raises:
+        InputError: If a step does not suit the run, such as a frequency above half the sample rate.
+
     >>> run = schema.make_run(np.arange(8.0), dt=1)
     >>> clean(run, detrend="offset", decimate=2).record.values.ravel()
     array([-3., -1.,  1.,  3.])

@@ -77,6 +77,12 @@ def make_run(
             need none. In the run they are moved, so that all shots end together.
         readout_error: For discrete outcomes, the chance of a wrong one. See `read`.
 
+    Returns:
+        The run, with `record` (shot, site, time) and perhaps `outcome` (shot, site).
+
+    Raises:
+        InputError: If the shapes do not match, or a value is not finite.
+
     >>> run = make_run(np.ones((5, 100)), np.arange(5), dt=1e-6)
     >>> run.record.dims, run.record.shape
     (('shot', 'site', 'time'), (5, 1, 100))
@@ -193,6 +199,14 @@ def check_run(run: xr.Dataset) -> None:
     """Raise `InputError` unless `run` follows the schema.
 
     The samples of `record` are not read, since they may be on disk: they are checked as they are used.
+
+    Args:
+        run: A dataset that you built or changed yourself.
+
+    Raises:
+        InputError: If a variable is missing or has the wrong dimensions, or if the samples are not evenly spaced.
+
+    >>> ps.check_run(ps.make_run([[0.1, 0.2, 0.3]], dt=1e-6))
     """
     if not isinstance(run, xr.Dataset):
         raise InputError(f"A run must be an xarray.Dataset, got {type(run).__name__}; make_run builds one.")

@@ -34,7 +34,22 @@ def software_versions(*packages: str) -> str:
 
 
 def write(run: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
-    """Check a run against the schema and store it. `read` and plain `xarray.open_dataset` read it back."""
+    """Check a run against the schema and store it. `read` and plain `xarray.open_dataset` read it back.
+
+    Args:
+        run: The run.
+        path: Its netCDF file.
+        overwrite: Whether an existing file at `path` may be replaced.
+
+    Raises:
+        InputError: If the run breaks the schema, or the file exists.
+        OSError: If the disk is full. An earlier file is then left whole.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> ps.write(run, "run.nc")
+    >>> ps.read("run.nc").record.equals(run.record)
+    True
+    """
     check_run(run)
     run = run.copy()
     run.encoding = {}

@@ -20,7 +20,16 @@ from postselect.simulators.evolution import Evolution
 def unconditional(model: Model, times: npt.ArrayLike) -> Evolution:
     """Solve the master equation of a model at `times`, which rise from 0 or later.
 
-    >>> import postselect as ps
+    Args:
+        model: A named model, a `GaussianModel` or a `QuantumModel`.
+        times: In the inverse unit of the model's rates.
+
+    Returns:
+        The means and covariances of the state that is averaged over all records.
+
+    Raises:
+        InputError: If the times do not rise, or the model is too large.
+
     >>> print(unconditional(ps.Oscillator(initial="0+5"), [0, 10]).covariances.values[:, 0, 0].round(3))
     [3.    7.772]
     """

@@ -18,7 +18,11 @@ KEPT = tuple(_DIMENSIONS)
 
 
 class Evolution:
-    """The hidden truth of a model at some times. Made by `unconditional`; `Trajectories` adds a `shot` dimension."""
+    """The hidden truth of a model at some times. Made by `unconditional`; `Trajectories` adds a `shot` dimension.
+
+    >>> ps.unconditional(ps.Oscillator(), [0, 1]).covariances.shape
+    (2, 2, 2)
+    """
 
     def __init__(
         self,

@@ -30,6 +30,10 @@ class IdealDigitizer(Digitizer):
     Args:
         name: The instrument's name.
         model: The name of a system, or a model.
+
+    >>> with ps.open_station("oscillator") as station:
+    ...     station.digitizer.system.h0()
+    1.0
     """
 
     def __init__(self, name: str, model: str | Model = "oscillator", **kwargs: Any) -> None:

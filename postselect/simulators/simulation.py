@@ -50,7 +50,12 @@ def simulate(
         step: The longest time step in Hilbert space, in place of the engine's choice. Gaussian models need none.
         threads: The default is one a core.
 
-    >>> import postselect as ps
+    Returns:
+        The shots as `run`, and what was kept of their true states.
+
+    Raises:
+        InputError: If the settings do not suit the model, or the shots do not fit the memory.
+
     >>> trajectories = simulate(ps.Oscillator(h0=1), shots=3, seed=0, keep="covariances", times=[10])
     >>> trajectories.run.record.shape
     (3, 1, 200)

@@ -16,6 +16,10 @@ class Trajectories(Evolution):
     Attributes:
         run: The dataset of records and outcomes. It holds nothing hidden.
         choices: The engine that ran, and the numerical settings that it chose.
+
+    >>> made = ps.simulate(ps.Oscillator(), shots=5, keep="means", times=[1, 2, 3])
+    >>> made.means.shape
+    (5, 3, 2)
     """
 
     def __init__(self, run: xr.Dataset, equations: Equations, engine: Engine, made: dict[str, Array]) -> None:

@@ -94,6 +94,13 @@ def open_station(station: PathLike, *, seed: int | None = None, settings: Mappin
         seed: Seed of a simulated station. Without it one is drawn, and stored with each run.
         settings: Parameters to change, by name.
 
+    Returns:
+        A `qcodes.Station`. At the end of a `with` block it switches its RF off and closes.
+
+    Raises:
+        InputError: If the file or a setting cannot be used.
+        InstrumentError: If an instrument cannot be reached.
+
     >>> with open_station("oscillator", settings={"h0": 2}) as station:
     ...     station.digitizer.system.h0()
     2.0
@@ -125,7 +132,18 @@ def open_file(file: StationFile, seed: int | None, settings: dict[str, Any]) -> 
 
 
 def write_template(station: PathLike, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a simulated station's file for hardware: without the twin, and with addresses to fill in."""
+    """Write a simulated station's file for hardware: without the twin, and with addresses to fill in.
+
+    Args:
+        station: A built-in name or a station file, with a twin.
+        path: The new station file.
+        overwrite: Whether an existing file at `path` may be replaced.
+
+    Raises:
+        InputError: If the station is an ideal model, or the file exists.
+
+    >>> ps.write_template("circuit-qed", "lab.yaml")
+    """
     StationFile(station).rewired().write(path, overwrite=overwrite)
 
 

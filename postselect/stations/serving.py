@@ -51,5 +51,21 @@ class Server:
 
 
 def serve(station: PathLike, *, seed: int | None = None, settings: Mapping[str, Any] | None = None) -> Server:
-    """Put each simulated instrument of a station on a free port of 127.0.0.1. The arguments are `open_station`'s."""
+    """Put each simulated instrument of a station on a free port of 127.0.0.1.
+
+    Args:
+        station: A built-in name or a station file, with a twin.
+        seed: As for `open_station`.
+        settings: As for `open_station`.
+
+    Returns:
+        A server that listens until the end of a `with` block. It lists its `instruments`, and `write_station` writes a
+        station file that reaches them.
+
+    Raises:
+        InputError: If the station has no instruments that can be served.
+
+    >>> with ps.serve("circuit-qed") as server:
+    ...     server.write_station("wired.yaml")
+    """
     return Server(station, seed, settings)

@@ -19,6 +19,11 @@ class Check:
         statistic: The number that was judged, if there is one.
         limit: The value at which that number fails the check.
         false_alarm_rate: The share of flawless runs that the check is built to fail, at most.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> {check.name: check.passed for check in result.checks}["leakage"]
+    True
     """
 
     name: str

@@ -49,6 +49,11 @@ class Score:
         residual_variance: Mean square of outcome − estimator on held-out shots. It is the paper's cost plus
             the conditional variance, which is the same for every filter.
         excess: How far that lies above the best filter's. The shots are the same, so its error is far smaller.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> result.comparison[0].method
+    'wiener'
     """
 
     method: str

@@ -135,7 +135,6 @@ def live(path: PathLike | None = None, *, interval: float = 2.0, overwrite: bool
     Raises:
         InputError: If the page cannot be written, or if there is neither a page nor a notebook.
 
-    >>> import postselect as ps
     >>> with live("live.html") as page, ps.open_station("oscillator", seed=1) as station:
     ...     page.finish(ps.analyze(ps.acquire(station, shots=500)))
     """

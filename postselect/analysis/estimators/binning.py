@@ -98,7 +98,13 @@ class Points:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Binning:
-    """Shots in equal bins of one site's estimator. Made by `Result.binned`."""
+    """Shots in equal bins of one site's estimator. Made by `Result.binned`.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> result.binned(10).table.shots.sum().item()
+    500
+    """
 
     _points: Points
     _bins: int

@@ -19,7 +19,16 @@ def correlators(run: xr.Dataset, *, sites: tuple[int, int] = (0, 0)) -> xr.Datas
     outcomes has no g. Logged inputs are numbered after the record's channels. On one site, the taps f of the best
     linear filter solve S f = g.
 
-    >>> import postselect as ps
+    Args:
+        run: A run of many shots.
+        sites: The pair (i, j), counted from 0.
+
+    Returns:
+        A dataset with `S`, `g` and their errors.
+
+    Raises:
+        InputError: If a site does not exist, or the shots are too few.
+
     >>> measured = correlators(ps.simulate(ps.Oscillator(), shots=100, seed=0).run)
     >>> measured.S.dims, measured.g.dims
     (('time', 'time2'), ('angle', 'time'))

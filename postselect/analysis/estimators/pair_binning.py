@@ -20,7 +20,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairBinning:
-    """Shots on a square grid of two sites' estimators. Made by `Result.binned_pair`."""
+    """Shots on a square grid of two sites' estimators. Made by `Result.binned_pair`.
+
+    >>> run = ps.simulate(ps.Lattice(sites=4), shots=300, dt=0.2, seed=1).run
+    >>> abs(ps.analyze(run, method="wiener").binned_pair(0, 1, 4).covariance.value) < 1
+    True
+    """
 
     _first: Points
     _second: Points

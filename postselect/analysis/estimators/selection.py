@@ -27,6 +27,11 @@ class Selection:
         mean: The mean of their outcomes.
         variance: The variance of their outcomes, to which the window's width adds.
         conditional_variance: The mean square of their outcome − estimator, to which it does not.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> result.select((-1, 1)).variance[0].value < result.unconditional_variance.value / 5
+    True
     """
 
     run: xr.Dataset = field(repr=False)

@@ -53,6 +53,10 @@ class GaussianState:
     cannot be told from ⟨xⱼpᵢ⟩. They are taken to be equal, as they are when the hopping is real and all sites are
     measured alike. A `sites` argument is a list, or a number of sites counted from site 0. Errors come from
     resampling the shots.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=900, measure="all", seed=1).run
+    >>> 0.8 < ps.analyze(run, method="wiener").state.purity.value < 1.2
+    True
     """
 
     def __init__(self, settings: list[Residuals], pure: bool = False) -> None:

@@ -42,6 +42,11 @@ class Filter(ABC):
         method: The route that gave the filter.
         target: "outcome"; or for records with no outcomes, "next sample" or the modes' "state".
         info: What the route found on the way, fit for JSON.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> result.filter.apply(run).dims
+    ('shot', 'site')
     """
 
     #: The name under which a stored filter finds its class again.

@@ -46,6 +46,11 @@ class Export(_Numbers):
             `sos_gain`.
         loss: For "sos", "integer_taps" and "integer_sos", the share by which that form leaves more variance than `taps`
             do. It is measured on the run, and counts the rounding of coefficients, not of sums. None if it is unstable.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> int(abs(result.export(bits=8).integer_taps).max())
+    127
     """
 
     target: str
@@ -125,6 +130,11 @@ class IntegrationWeights(_Numbers):
         scale: One for each path. All are equal, so that the instrument may add the channels.
         smoothing: The share of the filter's squared weights that the new grid averages away. It is 0 if `step` divides
             the run's sample interval.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> float(abs(result.export().weights(0.01, limit=0.5).values).max())
+    0.5
     """
 
     step: float

@@ -20,7 +20,22 @@ _FORMS: dict[str, type[Filter]] = {
 
 
 def load_filter(path: PathLike) -> Filter:
-    """Read a filter that `Filter.save` or `postselect design` stored."""
+    """Read a filter that `Filter.save` or `postselect design` stored.
+
+    Args:
+        path: Its netCDF file.
+
+    Returns:
+        The filter.
+
+    Raises:
+        InputError: If the file is missing or damaged, holds no filter, or comes from a later format.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> ps.design(run, method="wiener").save("filter.nc")
+    >>> ps.load_filter("filter.nc").method
+    'wiener'
+    """
     return filter_from(open_stored(path, kind="filter"), str(path))
 
 

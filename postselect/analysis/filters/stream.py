@@ -17,7 +17,14 @@ _SAMPLES_AT_ONCE = 2**21
 
 
 class Stream:
-    """Made by `Filter.stream`. How the samples are cut into chunks changes nothing but the last digit."""
+    """Made by `Filter.stream`. How the samples are cut into chunks changes nothing but the last digit.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> stream = result.filter.stream()
+    >>> stream.process(run.record.values[0, 0, :50]).shape
+    (50,)
+    """
 
     def __init__(self, start: Callable[[], Follower], sampling: Sampling) -> None:
         self._start, self._sampling = start, sampling

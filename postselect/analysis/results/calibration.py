@@ -55,6 +55,10 @@ class Calibration(Judged, Presentable):
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: The messages of the checks that failed.
+
+    >>> with ps.open_station("circuit-qed", seed=1) as station:
+    ...     "device.efficiency" in ps.calibrate(station, shots=500).settings
+    True
     """
 
     def __init__(

@@ -37,6 +37,10 @@ class DiscreteResult(DiscreteFindings, Result):
 
     It adds the outcomes' chances and, where a master equation was learned, its rates and each shot's state over time.
     With a basis, a `quadrature` is a pattern of axes such as "z" or "xz".
+
+    >>> run = ps.simulate(ps.Qubit(), shots=500, duration=2, seed=1).run
+    >>> ps.analyze(run, method="logistic").log_loss.value < 0.69
+    True
     """
 
     def _content(self) -> Content:

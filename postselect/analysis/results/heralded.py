@@ -44,6 +44,12 @@ class Heralded(Judged, Presentable):
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: The messages of the checks that failed.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> with ps.open_station("oscillator", seed=2) as station:
+    ...     ps.herald(station, result, (0, 100), shots=500).shots.accepted.shape
+    (500,)
     """
 
     def __init__(

@@ -44,6 +44,13 @@ class JumpResult(Judged, Presentable):
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: What reading the run assumed, and the messages of the checks that give reason for doubt.
+
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> level = np.cumsum(rng.random(5000) < 0.02) % 2
+    >>> result = ps.analyze(ps.make_run(level + rng.normal(0, 0.3, 5000), dt=1e-6), levels=2)
+    >>> round(result.jumps[0].probability.value, 2)
+    0.02
     """
 
     def __init__(self, run: xr.Dataset, levels: int) -> None:

@@ -22,6 +22,10 @@ class QubitCalibration(Judged, Presentable):
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: The messages of the checks that failed.
+
+    >>> with ps.open_station("transmon", seed=1) as station:
+    ...     round(ps.calibrate(station, shots=1000).found["rabi_frequency_hz"].value, -4)
+    160000.0
     """
 
     def __init__(

@@ -23,6 +23,11 @@ class Result(Findings, Presentable):
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: What reading the run assumed, and the messages of the checks that give reason for doubt.
+
+    >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
+    >>> result = ps.analyze(run, method="wiener")
+    >>> round(result.conditional_variance.value, 1)
+    0.4
     """
 
     def _content(self) -> Content:

@@ -31,6 +31,10 @@ class Sweep(Judged, Presentable):
         checks: Those of all the runs, with the worst verdict of each.
         assumptions: Those of all the runs.
         warnings: Those of all the runs, each with its value.
+
+    >>> with ps.open_station("oscillator", seed=1) as station:
+    ...     ps.sweep(station, "gamma", [1, 2], shots=200, method="wiener").table.conditional_variance.shape
+    (2,)
     """
 
     def __init__(self, key: str, unit: str, values: Sequence[Any], points: Sequence[dict[str, Any]]) -> None:

@@ -17,6 +17,10 @@ class TraceResult(TraceFindings, Presentable):
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: What reading the run assumed, and the messages of the checks that give reason for doubt.
+
+    >>> trace = ps.simulate(ps.Oscillator(h0=8, damping=0.1), shots=1, duration=500, seed=1).run
+    >>> round(ps.analyze(trace.drop_vars(["outcome", "angle"])).modes[0].frequency.value, 1)
+    1.3
     """
 
     def _content(self) -> Content:

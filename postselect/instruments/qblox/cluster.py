@@ -66,6 +66,10 @@ class QbloxCluster(Instrument, Referenced):
         address: QBLOX::ADDRESS with the Cluster's IP address, or the address of a twin.
         timeout: The longest wait beyond a burst's own length, in seconds.
         reference: "internal" for its own 10 MHz, or "external".
+
+    >>> with ps.open_station("transmon") as station:
+    ...     station.cluster.IDN()["vendor"]
+    'Qblox'
     """
 
     def __init__(

@@ -45,7 +45,12 @@ def nanoseconds(name: str, seconds: float) -> int:
 
 
 class QbloxTimer(Assembly, Timer):
-    """The times of a shot, which the sequencers' programs keep. `cluster` is the `QbloxCluster`, or its name."""
+    """The times of a shot, which the sequencers' programs keep. `cluster` is the `QbloxCluster`, or its name.
+
+    >>> with ps.open_station("transmon") as station:
+    ...     station.timing.duration()
+    1.2e-05
+    """
 
     parts = ("cluster",)
 
@@ -113,6 +118,10 @@ class QbloxDigitizer(HomodyneDigitizer):
         timing: The `QbloxTimer`.
         tones: The pumps, drive, probe, pulse and local oscillator, whose sources must all be on the same Cluster.
         iq: Whether a trace has two channels, I and Q, and not I alone.
+
+    >>> with ps.open_station("transmon") as station:
+    ...     station.digitizer.sample_interval()
+    3e-07
     """
 
     parts = ("input", "timing", "tones")

@@ -123,6 +123,10 @@ class QbloxTone(OnCluster):
         lo_frequency: In Hz. The tone must lie within 500 MHz of it.
         full_scale: The power in dBm that the full amplitude gives on the line, with no attenuation in the module.
         max_power: The highest power in dBm that may ever be played.
+
+    >>> with ps.open_station("transmon") as station:
+    ...     station.drive_source.frequency()
+    4812287000.0
     """
 
     def __init__(
@@ -211,6 +215,10 @@ class QbloxInput(OnCluster):
         cluster: The `QbloxCluster`, or its name.
         slot: That of a QRM-RF.
         lo_frequency: In Hz, shared with the module's output.
+
+    >>> with ps.open_station("transmon") as station:
+    ...     station.input.lo_frequency()
+    7100000000.0
     """
 
     def __init__(

@@ -20,6 +20,9 @@ class BoseHubbard(base.System):
     """An open `Lattice` with (`interaction`/2) n (n − 1) on each site, from `filling` bosons a site.
 
     The measurement adds Γt/2 bosons a site, and a step costs `levels` to the power `sites` + 1. Keep shots short.
+
+    >>> ps.simulate(ps.BoseHubbard(sites=2), shots=10, duration=0.2, dt=0.01).run.record.shape
+    (10, 2, 20)
     """
 
     name: ClassVar[str] = "bose-hubbard"

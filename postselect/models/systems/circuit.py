@@ -20,6 +20,9 @@ class Circuit(base.System):
 
     The detector measures c = i exp(iθ) √κ r, so θ = 0 is the phase quadrature of r. With g = g' and no phases, that
     measures x at the rate Γ = 8g²/κ once κ is large. `adiabatic` takes that limit, for any pumps and phases.
+
+    >>> ps.simulate(ps.Circuit(), shots=10, duration=0.2, dt=0.01).run.record.shape
+    (10, 1, 20)
     """
 
     name: ClassVar[str] = "circuit"

@@ -30,6 +30,9 @@ class Oscillator(base.System):
     `initial` is "vacuum", a level such as "3", an equal superposition such as "0+5", "coherent:1+2j", "cat:2",
     "squeezed:0.5" (of x), "thermal:2", or a ket or density matrix in the number basis. A Kerr term, a state that is
     not Gaussian, or a stated number of `levels` moves the simulation into Fock space.
+
+    >>> ps.simulate(ps.Oscillator(h0=2, efficiency=0.5), shots=10, duration=0.2, dt=0.01).run.record.shape
+    (10, 1, 20)
     """
 
     name: ClassVar[str] = "oscillator"

@@ -20,7 +20,11 @@ Direction = Annotated[Literal["x", "y", "z", "-x", "-y", "-z"], Field(title="Dir
 
 
 class Qubit(base.System):
-    """H = (`rabi` σx + `detuning` σz)/2, with the record dI = 2√(ηΓ)⟨σz⟩dt + dW. It makes x and y decay at 2Γ."""
+    """H = (`rabi` σx + `detuning` σz)/2, with the record dI = 2√(ηΓ)⟨σz⟩dt + dW. It makes x and y decay at 2Γ.
+
+    >>> ps.simulate(ps.Qubit(rabi=3), shots=10, duration=0.2, dt=0.01).run.record.shape
+    (10, 1, 20)
+    """
 
     name: ClassVar[str] = "qubit"
     default_measure: ClassVar[str] = "z"
@@ -43,6 +47,9 @@ class QubitPair(base.System):
 
     Both start along `initial`, and have the drive and the losses of `Qubit`. They are detuned by ±`detuning`, and H
     also holds `exchange` (σxσx + σyσy)/2.
+
+    >>> ps.simulate(ps.QubitPair(), shots=10, duration=0.2, dt=0.01).run.record.shape
+    (10, 1, 20)
     """
 
     name: ClassVar[str] = "qubit-pair"

@@ -20,6 +20,9 @@ class Spin(base.System):
 
     The rate at which S_z itself is measured is Γ' = 2 `gamma` / N, and p = −S_y/√(N/2). With many atoms only the
     `levels` states nearest to the start are kept.
+
+    >>> ps.simulate(ps.Spin(atoms=20), shots=10, duration=0.2, dt=0.01).run.record.shape
+    (10, 1, 20)
     """
 
     name: ClassVar[str] = "spin"
@@ -44,6 +47,9 @@ class LargeSpin(base.System):
 
     Each atom leaves the two levels at the rate `loss`, and loses its coherence at the rate `dephasing`. Both shorten
     the mean spin, and so weaken the back-action as the shot goes on. x and p keep the initial N in their scale.
+
+    >>> ps.simulate(ps.LargeSpin(rabi=2), shots=10, duration=0.2, dt=0.01).run.record.shape
+    (10, 1, 20)
     """
 
     name: ClassVar[str] = "large-spin"

@@ -76,6 +76,18 @@ def read(
         readout_error: For discrete outcomes, the chance of a wrong one, which the analysis takes out. It may also be
             (up, down) for the chances to read too high and too low a value, or (up, down, uncertainty), or a list
             with such a tuple for each outcome.
+
+    Returns:
+        The run, with `record` (shot, site, time). Large records stay on disk until they are used.
+
+    Raises:
+        InputError: If a file is missing or damaged, or leaves a choice open. The message names the argument that
+            settles it.
+
+    >>> import numpy as np
+    >>> np.savez("shots.npz", record=np.random.default_rng(0).normal(size=(50, 200)), outcome=np.arange(50.0))
+    >>> ps.read("shots.npz", dt=1e-6).record.shape
+    (50, 1, 200)
     """
     length = None if shot_length is None else whole_number("shot_length", shot_length)
     request = Request.of(

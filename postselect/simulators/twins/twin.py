@@ -56,6 +56,10 @@ class Twin(Assembly, Simulator):
         periodic: Whether they form a ring or a torus.
         master: The line whose instrument makes the common reference, if a clock of its own does not.
         controller: "qblox" if all tones and the input are on one Qblox Cluster, whose address is NAME::cluster.
+
+    >>> with ps.open_station("circuit-qed") as station:
+    ...     station.twin.kappa()
+    4000000.0
     """
 
     def __init__(

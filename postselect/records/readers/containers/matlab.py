@@ -74,8 +74,10 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Contents:
 
 
 def _add(contents: Contents, name: str, value: Any, unread: list[str]) -> None:
-    if hasattr(value, "_fieldnames"):
-        for field in value._fieldnames:
+    from scipy.io.matlab import mat_struct
+
+    if isinstance(value, mat_struct):
+        for field in [name for name in vars(value) if not name.startswith("_")]:
             _add(contents, f"{name}/{field}", getattr(value, field), unread)
     elif not isinstance(value, np.ndarray) or value.dtype.names:
         unread.append(f"{name} is {'sparse' if hasattr(value, 'toarray') else 'an object'}")
