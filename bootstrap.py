@@ -4,7 +4,7 @@ python bootstrap.py postselect ARGUMENT...   the command
 python bootstrap.py test [ARGUMENT...]       the tests; arguments go to pytest
 python bootstrap.py lint                     ruff, mypy and import-linter
 python bootstrap.py docs                     the manual, as a site in build/manual
-python bootstrap.py oldest                   the main job and some tests, at the lowest declared versions
+python bootstrap.py oldest                   the main job and the tests, at the lowest declared versions
 """
 
 import hashlib
@@ -18,9 +18,7 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / (".venv-oldest" if sys.argv[1:2] == ["oldest"] else ".venv")
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = PROGRAMS / "python"
-EXTRAS = {"postselect": "", "test": "[test]", "lint": "[test,lint]", "docs": "[docs]", "oldest": "[test]"}
-#: What runs at the lowest versions: the tests that meet the other libraries most.
-INTERFACE = ["tests/cli", "tests/records", "tests/stations", "tests/instruments", "tests/test_released.py"]
+EXTRAS = {"postselect": "", "test": "[test]", "lint": "[test,lint]", "docs": "[docs]", "oldest": "[qblox]"}
 
 
 def install(task: str) -> None:
@@ -42,7 +40,11 @@ def lowest_versions() -> list[str]:
     import tomllib  # It needs the Python that `main` asks for.
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    return [one.replace(">=", "==") for one in project["dependencies"]]
+    # Tektronix's library needs a newer numba, so its tests are left out.
+    tools = [
+        one for one in project["optional-dependencies"]["test"] if not one.startswith(("postselect", "tm-data-types"))
+    ]
+    return [*(one.replace(">=", "==") for one in project["dependencies"]), *tools]
 
 
 def run(task: str, arguments: list[str]) -> int:
@@ -53,8 +55,9 @@ def run(task: str, arguments: list[str]) -> int:
         command = [PYTHON, "-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", "-m", "not long"]
         return subprocess.call([*command, *arguments], cwd=ROOT, env={"OMP_NUM_THREADS": "1", **os.environ})
     if task == "oldest":
+        left_out = [f"--ignore=tests/records/test_{name}.py" for name in ("formats", "sample_types")]
         return run("postselect", ["run", "circuit-qed", "--shots", "10000", "--strict", "--seed", "1"]) or run(
-            "test", arguments or INTERFACE
+            "test", [*left_out, *arguments]
         )
     if task == "docs":
         return subprocess.call([PYTHON, "-m", "sphinx", "-q", "-E", "-W", "docs", "build/manual"], cwd=ROOT)

@@ -66,9 +66,9 @@ def _is_described(key: str, member: Any) -> bool:
 
 def _signature(_: Sphinx, what: str, name: str, one: Any, *__: Any) -> tuple[str, None] | None:
     """A class that only the library makes shows no arguments."""
-    if what != "class":
+    if what != "class" or issubclass(one, Exception):
         return None
-    if re.search(r"Made by|It is `Result", " ".join((one.__doc__ or "").split())) or issubclass(one, Exception):
+    if re.search(r"Made by|It is `Result", " ".join((one.__doc__ or "").split())):
         return "", None
     if issubclass(one, pydantic.BaseModel):
         return f"(*, {', '.join(f'{key}={field.default!r}' for key, field in one.model_fields.items())})", None
@@ -78,6 +78,8 @@ def _signature(_: Sphinx, what: str, name: str, one: Any, *__: Any) -> tuple[str
 
 def _settings(_: Sphinx, what: str, name: str, one: Any, __: Any, lines: list[str]) -> None:
     """Models and tones keep the meaning of each setting beside its definition."""
+    if not any(line.startswith(">>>") and "|" in line for line in lines):
+        lines[:] = [re.sub(r"\|(?=\S)|(?<=\S)\|", r"\\|", line) for line in lines]  # They are kets and sizes.
     if what == "class" and issubclass(one, pydantic.BaseModel):
         lines += ["", *(f":param {key}: {field.title or key}." for key, field in one.model_fields.items()), ""]
     elif what == "class" and isinstance(settings := getattr(one, "settings", None), dict):

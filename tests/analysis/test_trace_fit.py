@@ -275,3 +275,19 @@ def test_records_that_are_no_modes_get_no_confident_variance(name, rng, tmp_path
     result.save(tmp_path / "result.nc")
     assert result.conditional_variance is None
     assert result.warnings
+
+
+def test_a_filter_that_rounding_has_broken_leaves_the_fit_without_its_correction(monkeypatch):
+    from postselect.models.statespace.long_records import Schedule
+
+    whole, calls = Schedule.of, []
+
+    def broken(*arguments):
+        calls.append(found := whole(*arguments))
+        found.steps[0].innovation[...] *= -1
+        return found
+
+    monkeypatch.setattr("postselect.analysis.inference.spectral.starts.Schedule", type("Broken", (), {"of": broken}))
+    result = ps.analyze(ps.simulate(ps.Oscillator(h0=3), shots=300, seed=1).run.drop_vars(["outcome", "angle"]))
+    assert calls
+    assert result.modes[0].frequency.value == pytest.approx(3 / (2 * np.pi), rel=0.05)

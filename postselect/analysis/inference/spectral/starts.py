@@ -44,6 +44,11 @@ def tilted(model: Model, segments: int) -> Model:
     )
     whole = joined([sampled(one) for one in systems.values()], model.floor.covariance)
     schedule = Schedule.of(whole, scipy.linalg.block_diag(*starts), samples)
+    # A part that hardly decays starts with so large a variance that rounding breaks the filter.
+    if not all(
+        np.isfinite(one.innovation).all() and np.linalg.eigvalsh(one.innovation)[0] > 0 for one in schedule.steps
+    ):
+        return model
 
     def whitened(part: Part) -> Array:
         return (found := schedule.whitened(_free_motion(part, samples))).reshape(len(found), -1)
