@@ -12,6 +12,7 @@ TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if manual.EXAMPLE.search(text)])
+@pytest.mark.long
 def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pairs = zip(manual.EXAMPLE.findall(TEXTS[page]), list(manual.outputs(TEXTS[page])), strict=True)
@@ -28,6 +29,7 @@ def test_another_number_or_word_does_not_pass(printed):
 
 
 @pytest.mark.parametrize("name", ["simulated_station", "real_trace", "offline_design"])
+@pytest.mark.long
 def test_the_example_programs_run(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [name])

@@ -29,6 +29,7 @@ def small_chunks(monkeypatch):
 
 
 @pytest.mark.parametrize("model", [ps.Oscillator(), ps.Lattice(sites=16)])
+@pytest.mark.long
 def test_a_cluster_gives_the_same_numbers_though_a_worker_dies(client, model, cli, tmp_path, monkeypatch):
     ps.write(
         ps.simulate(model, shots=16_000 // model.geometry.sites, duration=5, dt=0.1, seed=1).run, tmp_path / "run.nc"

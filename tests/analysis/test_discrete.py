@@ -140,6 +140,7 @@ def test_a_trace_that_jumps_says_so(telegraph, cli):
     assert near(ps.Estimate(**reply.json["levels"][0]["readout_error"]), scipy.stats.norm.sf(1), 0.005)
 
 
+@pytest.mark.long
 def test_three_levels_in_i_and_q_and_the_wrong_number():
     rng = np.random.default_rng(1)
     path = chain(rng, [[0.98, 0.02, 0], [0.04, 0.95, 0.01], [0, 0.06, 0.94]], 400, 50)
@@ -162,6 +163,7 @@ def test_repeated_readouts_with_errors():
     assert {"jumps", "log_loss"} <= set(both.to_dict())
 
 
+@pytest.mark.long
 def test_what_is_no_steady_jumping_fails_a_check(telegraph):
     path, white = telegraph
     wander = scipy.signal.lfilter([0.1], [1, -0.995], np.random.default_rng(1).normal(size=30_000))
@@ -179,6 +181,7 @@ def test_what_is_no_steady_jumping_fails_a_check(telegraph):
         ("transmon/*.hdf5", ["--record", "raw w0", "--shot-length", "3"], 0.903),
     ],
 )
+@pytest.mark.long
 def test_real_readouts_are_predicted_as_well_as_by_others(name, flags, best, real_data, cli):
     reply = cli("analyze --outcome last --json", *flags, next(real_data.glob(name)))
     assert best - 0.05 < reply.json["unexplained_fraction"] < best + 0.01

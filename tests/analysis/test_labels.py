@@ -104,6 +104,7 @@ def test_an_estimator_never_saw_its_own_outcome_by_way_of_its_label():
     assert abs(after[18] - before[18]) > 1e-3
 
 
+@pytest.mark.long
 def test_grouped_preparations_are_not_called_drift():
     run = prepared(4000, 6)
     (check,) = (one for one in ps.analyze(run.drop_vars("label")).checks if one.name == "stationarity")
@@ -206,6 +207,7 @@ def test_labels_of_traces_take_off_their_offsets_and_none_of_the_noise(rng, labe
     assert len(result.to_dict()["labels"]) == len(set(labels))
 
 
+@pytest.mark.long
 def test_the_ring_down_of_each_preparation_is_no_noise_of_its_traces(rng):
     record, labels, steps = ringing(rng, 200, 300), np.arange(200) % 2, np.arange(300)
     ring_down = 30 * (1 - 2 * labels[:, None]) * 0.98**steps * np.cos(0.3 * steps)

@@ -76,6 +76,7 @@ def test_a_window_selects_shots(ring, profile):
         ring.select((100, 101))
 
 
+@pytest.mark.long
 def test_the_correlation_length_and_the_memory_time():
     result = ps.analyze(simulate(ps.Lattice(sites=96, j0=2.03), 6000, duration=30, dt=0.5))
     length, memory = result.correlation_length(), result.memory_time
@@ -94,6 +95,7 @@ def test_the_correlation_length_and_the_memory_time():
         (ps.Lattice(sites="2x3", periodic=False, j0=4), 1),
     ],
 )
+@pytest.mark.long
 def test_any_lattice_gives_its_whole_covariance(model, quadrature):
     result = ps.analyze(simulate(model, 5000, measure="xp"[quadrature]))
     truth = exact(model, quadrature)
@@ -104,6 +106,7 @@ def test_any_lattice_gives_its_whole_covariance(model, quadrature):
     assert_close(result.correlator().sel(distance=1), np.concatenate(along).mean())
 
 
+@pytest.mark.long
 def test_a_coupling_that_the_geometry_does_not_show_is_found():
     hopping = np.zeros((40, 40))
     hopping[np.arange(40), (np.arange(40) + 20) % 40] = 1.5
@@ -146,6 +149,7 @@ def test_a_few_shots_of_a_torus_or_ring(sites, shots):
 
 
 @pytest.mark.parametrize(("sites", "shots"), [(16, 300), (4000, 1)])
+@pytest.mark.long
 def test_error_bars_cover_the_truth(sites, shots):
     truth, pulls = exact(ps.Lattice(sites=16), duration=4, dt=0.4)[0, :4], []
     for seed in range(30):
@@ -200,6 +204,7 @@ def test_a_lattice_filter_is_saved_and_serves_another_run(periodic, tmp_path):
         designed.apply(simulate(ps.Lattice(sites="2x3", j0=5), 2))
 
 
+@pytest.mark.long
 def test_lattices_are_drawn_and_reported(ring, sample, tmp_path):
     for figure in (ring.plot(), sample.plot(), ring.filter.plot(), ring.binned_pair(0, 1).plot()):
         figure.canvas.draw()

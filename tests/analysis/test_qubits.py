@@ -103,6 +103,7 @@ def test_i_and_q_behind_a_slow_detector():
     assert (failed(result), result.log_loss.value) == ([], pytest.approx(loss, rel=0.015))
 
 
+@pytest.mark.long
 def test_a_logged_drive_and_what_happens_without_its_log():
     drive = np.random.default_rng(0).choice([0, 1], (2000, 1)) * np.sin(np.arange(40) / 6)
     arrays = qubits.dispersive(3, rabi=0, gamma=1, drives=[(4 * X, drive)], shots=2000, samples=40, parts=4)[0]
@@ -112,6 +113,7 @@ def test_a_logged_drive_and_what_happens_without_its_log():
 
 
 @pytest.mark.parametrize("rabi", [[3.0, 3], [1.5, 5]])
+@pytest.mark.long
 def test_labels_may_set_the_first_state_and_the_drive(rabi):
     label, firsts = np.arange(3000) % 2, np.array([np.diag([1, 0]), np.diag([0, 1])])
     arrays, _, loss = qubits.dispersive(4, np.array(rabi)[label], first=firsts[label], shots=3000, samples=40, parts=4)
@@ -140,6 +142,7 @@ def test_with_no_drive_the_coherence_is_not_identified():
     assert not {"gamma", "efficiency", "detuning", "rabi"} & set(result.rates)
 
 
+@pytest.mark.long
 def test_a_qutrit():
     lowering, number = np.diag([1, 2**0.5], 1), np.diag([-1, 0, 1.0])
     made = qubits.monitored(7, lowering + lowering.T, [0.7 * number], [0.5 * number], (1, 0, 0), shots=2500, parts=3)
@@ -153,6 +156,7 @@ def two():
     return qubits.pair(8, energy=0.5 * np.kron(Z, ONE), shots=4500, samples=20, dt=0.08, parts=4)
 
 
+@pytest.mark.long
 def test_entanglement_that_the_average_state_lacks(two):
     arrays, states, _ = two
     result = ps.analyze(ps.make_run(**arrays | {"basis": np.array(list("XYZ"))[arrays["basis"]]}))

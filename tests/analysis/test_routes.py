@@ -71,6 +71,7 @@ def test_the_record_filters_shape_owes_nothing_to_the_outcomes(small_run):
     assert other / other[0] == pytest.approx(one / one[0], abs=1e-12)
 
 
+@pytest.mark.long
 def test_the_errors_of_the_fitted_rates_match_their_scatter():
     exact, pulls = reference.Oscillator(1.5, dt=0.2, samples=40), []
     for seed in range(40):
@@ -80,6 +81,7 @@ def test_the_errors_of_the_fitted_rates_match_their_scatter():
     assert np.sqrt(np.mean(np.square(pulls), 0)) == pytest.approx([1, 1], abs=0.35)
 
 
+@pytest.mark.long
 def test_two_damped_modes_are_fitted_to_a_trace_with_no_outcomes():
     trace = reference.thermal_trace([(3e3, 400, 2), (11e3, 900, 1)], 40_000, 1e-5, seed=3)
     result = ps.analyze(ps.make_run(trace, dt=1e-5), method="record")
@@ -125,6 +127,7 @@ def test_auto_finds_a_nonlinearity_and_learns_most_of_it(kerr, learned):
     assert scores["wiener"].excess.error < scores["wiener"].residual_variance.error
 
 
+@pytest.mark.long
 def test_filters_are_ranked_on_held_out_shots(kerr):
     cubic = make_pipeline(PolynomialFeatures(3), Ridge(0.1))
     scores = ps.compare(kerr[0], ["wiener", "regression", "quantum", "nonlinear"], regressor=cubic)
@@ -141,6 +144,7 @@ def test_an_own_regressor_is_never_pickled(small_run, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_the_quantum_filter_fits_a_wrong_model_to_the_records(kerr):
     run = kerr[0].isel(shot=slice(1500))
     result = ps.analyze(run, method="quantum", model=ps.Oscillator(kerr=0.2, h0=1.2), fit=["kerr", "h0"])
@@ -156,6 +160,7 @@ def test_the_quantum_filter_fits_a_gaussian_model():
     assert within(parameter(result, "efficiency"), 0.6)
 
 
+@pytest.mark.long
 def test_the_quantum_filter_of_an_own_mixed_model_finds_the_sign_and_is_saved(tmp_path):
     model = ps.QuantumModel(qutip.sigmax(), 1j * qutip.sigmam(), qutip.basis(2), efficiency=0.7, outcome=qutip.sigmaz())
     made = ps.simulate(model, shots=1500, duration=3, seed=5, keep="means", times=[3])

@@ -74,6 +74,7 @@ def test_each_component_is_fitted_with_no_flags(name, rng):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_random_mixtures(seed):
     made = random_mixture(rng := np.random.default_rng(seed + 10), DT)
     assert_right(analysed(made.draw(rng)[0]), made, largest=0.3)
@@ -226,6 +227,7 @@ def test_a_force_that_wanders_widens_the_error_or_takes_the_variance_away(change
     assert variance.error > 0.08 * variance.value if given else variance is None
 
 
+@pytest.mark.long
 def test_a_band_that_misfits_is_named(rng):
     """No component is a notch."""
     made = Mixture(
@@ -246,6 +248,7 @@ def test_a_line_with_more_conditional_variance_than_power_fails(rng):
     assert "line_power" in failed(result)
 
 
+@pytest.mark.long
 def test_glitches_and_overload_marks_are_bridged(rng):
     clean = (made := Mixture([LINE])).draw(rng)[0]
     record = clean.astype(np.float32)
@@ -262,6 +265,7 @@ def test_glitches_and_overload_marks_are_bridged(rng):
 
 
 @pytest.mark.parametrize("name", ["sine", "ramp", "square", "copied channel", "levels"])
+@pytest.mark.long
 def test_records_that_are_no_modes_get_no_confident_variance(name, rng, tmp_path):
     times = np.arange(3000)
     record = {

@@ -20,6 +20,7 @@ def test_modes_and_a_tone_are_found_within_their_errors():
     assert [tone.value for tone in result.tones] == pytest.approx([250_300], abs=5)
 
 
+@pytest.mark.long
 def test_the_errors_of_a_mode_match_its_scatter():
     pulls = []
     for seed in range(40):
@@ -83,6 +84,7 @@ def long_trace(model, seed):
 @pytest.mark.parametrize(
     "model", [ps.Oscillator(), ps.Oscillator(h0=8, damping=0.05, bath_occupation=10, efficiency=0.6)], ids=str
 )
+@pytest.mark.long
 def test_one_long_trajectory_gives_its_conditional_variance(model):
     made, record, truth = long_trace(model, seed=5)
     gain = 0.02 * 2 * model.efficiency**0.5

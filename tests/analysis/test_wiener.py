@@ -44,6 +44,7 @@ def test_an_estimator_never_saw_its_own_outcome(small_run):
     assert abs(changed[18] - before[18]) > 1e-4
 
 
+@pytest.mark.long
 def test_error_bars_cover_the_truth_two_times_in_three():
     exact = reference.Oscillator(dt=0.2, samples=25)
     runs = (ps.make_run(*exact.draw(1000, seed), dt=0.2) for seed in range(100))

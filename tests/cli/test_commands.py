@@ -86,6 +86,7 @@ def test_help_loads_nothing_heavy():
     assert not loaded & {"numpy", "scipy", "xarray", "qcodes", "matplotlib"}
 
 
+@pytest.mark.long
 def test_analysis_never_loads_qcodes(small_run, tmp_path):
     ps.write(small_run, tmp_path / "run.nc")
     loaded = modules_after("analyze", tmp_path / "run.nc", "--report", tmp_path / "report.html")

@@ -36,6 +36,7 @@ def wait_for(browser, pattern):
     return WebDriverWait(browser, 60, 0.1, [WebDriverException]).until(found)
 
 
+@pytest.mark.long
 def test_the_live_page_changes_during_a_run_and_stops_at_its_end(browser, tmp_path):
     page, allowed, capture = tmp_path / "page.html", threading.Semaphore(0), ps.IdealDigitizer.capture
     line = [*["run", "oscillator", "--shots", "9000", "--seed", "1", "--report"], str(page)]

@@ -82,6 +82,7 @@ def test_a_notebook_is_updated_in_place(small_result):
 
 
 @pytest.mark.parametrize("keep", ["records", "estimates"])
+@pytest.mark.long
 def test_a_watcher_reads_each_shot_once_and_ends_when_the_writer_is_killed(keep, tmp_path):
     file, read = tmp_path / "run.nc", []
     line = f"-m postselect run oscillator --shots 3e6 --set duration=2 --keep {keep} -o".split()

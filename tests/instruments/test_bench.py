@@ -65,6 +65,7 @@ def test_no_rf_goes_on_without_the_reference(line, name):
     assert ":OUTP:STAT 1" not in sent
 
 
+@pytest.mark.long
 def test_one_source_may_make_the_reference(tmp_path):
     own = ("init: {max_power: 10}", "init: {max_power: 10, reference: internal}")
     for master, fails in ((", master: lo", False), ("", True)):
@@ -89,6 +90,7 @@ def test_parameters_of_absent_options_are_left_out_without_being_asked_for():
 @pytest.mark.parametrize(
     "unknown", [("*OPT", "SYST:SERR", "PULM:DOUB:DEL"), ("LOSC",), ("TIM:ROLL", "TIM:RANG"), ("PHAS1", "CONN:REFL")]
 )
+@pytest.mark.long
 def test_an_unanswered_optional_query_stops_nothing(unknown, monkeypatch):
     run = Endpoint._run
 
@@ -149,6 +151,7 @@ work = threading.Thread(target=ps.acquire, args=[station], daemon=True)
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows ends a process without a signal")
 @pytest.mark.parametrize("where", ["main", "thread"])
+@pytest.mark.long
 def test_a_program_that_is_asked_to_end_switches_the_rf_off(where, tmp_path):
     with ps.serve("circuit-qed", seed=1) as server:
         server.write_station(tmp_path / "wired.yaml")

@@ -51,6 +51,7 @@ def assert_kept(path, unbroken):
 
 
 @pytest.mark.parametrize(("line", "fault", "message"), FAULTS)
+@pytest.mark.long
 def test_a_fault_on_the_wire_names_the_instrument_and_leaves_things_safe(line, fault, message, unbroken, tmp_path):
     with wired("circuit-qed", tmp_path, timeout=1, seed=2, settings=SMALL) as (station, twin):
         fail(station, twin, line, fault, message, tmp_path / "run.nc")
@@ -95,6 +96,7 @@ def test_the_card_fails_by_name(fault, message):
     assert caught.value.run.sizes["shot"] == 200
 
 
+@pytest.mark.long
 def test_a_trigger_that_one_of_two_scopes_misses_pairs_no_shots():
     with ps.open_station("circuit-lattice", seed=2, settings=SMALL) as station:
         whole = ps.acquire(station, shots=500)

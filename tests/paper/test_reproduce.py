@@ -1,9 +1,11 @@
+import pytest
 import xarray as xr
 
 import postselect as ps
 from postselect.paper.reproduction import FIGURES
 
 
+@pytest.mark.long
 def test_every_figure_is_drawn_and_passes(cli, tmp_path):
     found = cli("reproduce --quick -o out --json").json
     assert found["passed"]

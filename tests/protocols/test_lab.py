@@ -20,6 +20,7 @@ def measured(name, settings=None, *, shots=6000, measure=None, seed=1):
 
 
 @pytest.mark.parametrize("name", ["circuit-qed", "cavity-qed"])
+@pytest.mark.long
 def test_a_station_recovers_its_own_state(name):
     result, truth = measured(name, shots=18_000, measure="all")
     for quadrature, found in result.quadratures.items():
@@ -31,6 +32,7 @@ def test_a_station_recovers_its_own_state(name):
 
 
 @pytest.mark.parametrize("settings", [{}, {"sites": 10, "crosstalk": 0.12, "channel_scatter": 0.15}])
+@pytest.mark.long
 def test_the_lattice_recovers_its_correlator_through_crosstalk(settings):
     result, truth = measured("circuit-lattice", settings)
     found = result.correlator()
@@ -56,6 +58,7 @@ def test_the_lattice_recovers_its_correlator_through_crosstalk(settings):
         ("cavity-qed", {"drive.detuning": 10, "rabi_frequency": 3e3}, None),
     ],
 )
+@pytest.mark.long
 def test_other_knobs_give_other_physics_and_it_is_recovered(name, settings, warning):
     result, truth = measured(name, settings)
     assert within(result.conditional_variance, truth["x"].item())
@@ -72,6 +75,7 @@ def test_other_knobs_give_other_physics_and_it_is_recovered(name, settings, warn
         ({"variation": 3}, "Run `postselect calibrate`"),
     ],
 )
+@pytest.mark.long
 def test_doubtful_settings_are_named(settings, warning):
     assert warning in " ".join(measured("circuit-qed", settings, shots=500)[0].warnings)
 
@@ -93,6 +97,7 @@ def test_a_raman_pair_drives_as_one_source(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["circuit-qed", "cavity-qed"])
+@pytest.mark.long
 def test_the_wire_gives_the_same_shots(name, tmp_path):
     with wired(name, tmp_path, seed=5) as (station, twin):
         over_the_wire = ps.acquire(station, shots=300)
@@ -114,6 +119,7 @@ def test_the_calibration_error_is_carried_and_shrinks_when_runs_are_joined(tmp_p
 
 
 @pytest.mark.parametrize(("name", "variation"), [("circuit-qed", 21), ("cavity-qed", 22)])
+@pytest.mark.long
 def test_calibrate_finds_a_random_device_and_writes_a_station_that_works(name, variation, tmp_path):
     with ps.open_station(name, seed=1, settings={"variation": variation}) as station:
         hidden = station.twin.truth(station.digitizer)
@@ -136,6 +142,7 @@ def test_a_calibration_that_fails_changes_nothing():
         assert (station.timing.duration(), station.pumps.gate(), outputs_on(station.twin)) == (80e-6, "timed", set())
 
 
+@pytest.mark.long
 def test_a_sweep_follows_the_closed_form_and_is_logged(cli, tmp_path):
     found = cli("sweep oscillator h0=0.5,1,4 --shots 3000 --seed 1 --json --report s.html --database lab.db").json
     curve = found["conditional_variance"]

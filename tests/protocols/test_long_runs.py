@@ -66,6 +66,7 @@ def test_a_crash_at_any_write_leaves_whole_batches(whole, tmp_path, monkeypatch)
         assert [one.name for one in folder.iterdir()] == ["run.nc"]
 
 
+@pytest.mark.long
 def test_a_killed_command_is_analysed_and_resumed(cli, tmp_path):
     line = "run lattice --set sites=32 --set duration=4 --shots 40000 --seed 3"
     process = subprocess.Popen([sys.executable, "-m", "postselect", *line.split(), "-o", "run.nc"])
@@ -165,6 +166,7 @@ def test_changed_settings_are_refused_by_name(change, message, tmp_path):
 
 
 @pytest.mark.parametrize("batches", [2, 5])
+@pytest.mark.long
 def test_kept_estimates_give_the_correlator_and_resume_exactly(batches, tmp_path, monkeypatch):
     monkeypatch.setattr("postselect.protocols.taking._KEPT_DESIGN", (900, 10**8))
     options = {"station": "lattice", "settings": {"sites": 32, "dt": 0.1}, "shots": 3000, "batch": 250}
@@ -195,6 +197,7 @@ def test_a_run_stops_at_its_error_bar(keep, tmp_path):
     assert take(tmp_path / "run.nc", resume=True, settings={"dt": 0.2}, batch=4096).equals(run)
 
 
+@pytest.mark.long
 def test_an_error_bar_out_of_reach_is_named(cli):
     found = cli("run circuit-qed --error 0.005 --set reference_shots=500 --seed 1 --method wiener --json").json
     assert "Raise reference_shots" in " ".join(found["warnings"])

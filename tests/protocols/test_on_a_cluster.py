@@ -122,6 +122,7 @@ def test_the_twins_dephasing_and_shift_are_those_of_a_qubit_in_a_resonator():
     assert (rate.real / 2, rate.imag) == pytest.approx((truth["gamma_hz"], shift), rel=2e-3)
 
 
+@pytest.mark.long
 def test_calibrating_a_transmon_finds_what_its_file_had_wrong(tmp_path):
     wrong = {"drive.transition_frequency": 4812317000.0, "drive.rabi_scale": 4.5e6, "probe_scale": 2.3e6}
     with ps.open_station("transmon", seed=1, settings=wrong) as station:

@@ -52,6 +52,7 @@ def test_the_phases_cost_under_a_fifth_of_the_shots_and_are_stored():
 
 
 @pytest.mark.parametrize("name", ["circuit-qed", "cavity-qed"])
+@pytest.mark.long
 def test_a_lab_that_triggers_every_few_seconds_is_followed_through_hours_of_drift(name):
     result, truth = measured(name, {"trigger": "lab", "twin.lab_period": 4, "burst_period": 4}, 3000)
     assert within(result.conditional_variance, truth["conditional_variance"])
@@ -84,12 +85,14 @@ def test_a_slip_during_the_run_is_named_and_the_later_shots_are_right():
         ("cavity-qed", {"lo_power": 9.9, "twin.shot_noise": 9e-5}, "clipping", "Lower lo_power"),
     ],
 )
+@pytest.mark.long
 def test_a_station_that_is_not_what_its_file_says_fails_a_check(name, settings, check, word):
     result = measured(name, settings)[0]
     assert word in failed(result)[check]
     assert name == "circuit-qed" or "input_range" not in " ".join(result.warnings)
 
 
+@pytest.mark.long
 def test_a_warm_start_is_measured_and_gives_no_false_squeezing(tmp_path):
     with ps.open_station("circuit-qed", seed=1, settings={"twin.occupation": 0.3}) as station:
         result, truth = taken(station, 8000, path=tmp_path / "warm.nc")
@@ -107,6 +110,7 @@ def test_the_first_state_of_a_spin_is_an_assumption():
     assert "occupation, cannot be measured" in " ".join(result.assumptions)
 
 
+@pytest.mark.long
 def test_a_sweep_of_h0_follows_the_theory():
     with ps.open_station("circuit-qed", seed=1) as station:
         found = ps.sweep(station, "h0", [1e4, 4e4, -2e4], shots=4000, method="wiener")
@@ -118,6 +122,7 @@ def test_a_sweep_of_h0_follows_the_theory():
 
 
 @pytest.mark.parametrize("name", ["circuit-qed", "cavity-qed"])
+@pytest.mark.long
 def test_a_station_file_that_states_no_side_effects_still_works(name, tmp_path):
     with ps.open_station(name) as station:
         station.save(tmp_path / "new.yaml")

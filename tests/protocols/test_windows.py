@@ -38,6 +38,7 @@ def acquired(**options):
 
 
 @pytest.mark.parametrize("lets_go", [True, False])
+@pytest.mark.long
 def test_a_reader_that_locks_the_file_does_not_end_the_run(lets_go, tmp_path, monkeypatch):
     put, commits = journal.Journaled._put, []
     commit = journal.Journaled.commit
@@ -84,6 +85,7 @@ def test_sqlite_opens_a_network_path(tmp_path):
         assert one.execute("SELECT COUNT(*) FROM sqlite_master").fetchone() == (0,)
 
 
+@pytest.mark.long
 def test_results_print_in_any_code_page(monkeypatch):
     with ps.open_station("cavity-qed", seed=1) as station:
         results = [

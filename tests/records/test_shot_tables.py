@@ -52,6 +52,7 @@ def save(table, path, kind, unit_row=None):
     shuffled=st.booleans(),
     kind=st.sampled_from([",", ",", ";", "\t", "xlsx", "parquet", "feather"]),
 )
+@pytest.mark.long
 def test_any_table_of_shots_gives_the_clean_result(seed, shots, samples, pattern, first, books, none, shuffled, kind):
     rng = np.random.default_rng(seed)
     record, outcome = rng.normal(size=(shots, samples)).round(4), rng.normal(size=shots).round(4)

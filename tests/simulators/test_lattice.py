@@ -36,6 +36,7 @@ LATTICES = [
 
 
 @pytest.mark.parametrize(("settings", "hopping"), LATTICES)
+@pytest.mark.long
 def test_normal_modes_give_the_shots_of_the_general_engine(settings, hopping):
     shared = {"gamma": 0.7, "efficiency": 0.8, "damping": 0.1, "bath_occupation": 0.5}
     request = {"shots": 20_000, "duration": 0.9, "dt": 0.3, "measure": 1.0, "keep": BOTH}

@@ -27,6 +27,7 @@ def test_the_pairs_readouts_follow_the_master_equation():
 
 
 @pytest.mark.parametrize("form", ["list", "function", "qutip"])
+@pytest.mark.long
 def test_a_hamiltonian_that_depends_on_time(form):
     def pulse(t):
         return 4 * np.sin(5 * t) * (t < 1.5)

@@ -95,6 +95,7 @@ def test_sampled_shots_follow_the_fading_noise():
 @pytest.mark.parametrize(
     ("kappa", "v_x", "v_p"), [(20, 0.455990, 0.858454), (100, 0.405522, 0.876185), (1000, 0.394313, 0.878704)]
 )
+@pytest.mark.long
 def test_the_circuit_nears_the_single_site_as_kappa_grows(kappa, v_x, v_p):
     covariance = final_covariance(ps.Circuit(g=np.sqrt(kappa / 8), kappa=kappa), duration=12, dt=5e-4)[0]
     assert [covariance[0, 0], covariance[2, 2]] == pytest.approx([v_x, v_p], abs=2e-5)

@@ -33,6 +33,7 @@ def ideal(model, duration=80e-6):
         ({"twin.kappa": 4e5, "g": 31.6e3}, {"kappa": TURN * 4e5, "g": TURN * 31.6e3}),
     ],
 )
+@pytest.mark.long
 def test_the_circuit_twin_is_the_two_mode_model(knobs, model):
     expected = ideal(ps.Circuit(**{"h0": TURN * 20e3, "g": TURN * 1e5, "kappa": TURN * 4e6} | model))
     found = [truth("circuit-qed", FAST_CIRCUIT | knobs | {"reset_duration": 1e-4}, one) for one in "xp"]

@@ -51,8 +51,7 @@ class Score:
         excess: How far that lies above the best filter's. The shots are the same, so its error is far smaller.
 
     >>> run = ps.simulate(ps.Oscillator(), shots=500, seed=1).run
-    >>> result = ps.analyze(run, method="wiener")
-    >>> result.comparison[0].method
+    >>> ps.compare(run, ["wiener"])[0].method
     'wiener'
     """
 
