@@ -103,7 +103,7 @@ class Convolution:
     def __init__(self, taps: Array, shift: Array, level: float | Array) -> None:
         self._taps, self._shift, self._level = taps, shift[:, None], np.reshape(level, (-1, 1))
         self._past = np.zeros((taps.shape[1], taps.shape[2] - 1))
-        self._size, self._spectrum = 0, np.empty(0)
+        self._size, self._spectrum = 0, np.fft.rfft(taps)
 
     def __call__(self, signals: Array) -> Array:
         joined, memory = np.concatenate([self._past, signals - self._level], axis=1), self._past.shape[1]
