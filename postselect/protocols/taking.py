@@ -74,7 +74,8 @@ class Taking:
             self._running.add(stored)
         elif self._plan.error is not None and self._plan.keep == "records":
             for start in range(0, stored.sizes["shot"], self._design_shots):
-                self._running.add(stored.isel(shot=slice(start, start + self._design_shots)))
+                stop = min(start + self._design_shots, stored.sizes["shot"])
+                self._running.add(stored.isel(shot=slice(start, stop)))
 
     def run(self, attrs: Mapping[str, Any], *, progress: bool) -> None:
         self._attrs = {
