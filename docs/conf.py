@@ -1,27 +1,37 @@
 """Sphinx's settings. The pages are plain Markdown, and the contents and the reference are added as they are read."""
 
+import collections
+import functools
 import inspect
+import logging
 import re
 from typing import Any
 
 import latex2mathml.converter
 import pydantic
 from docutils import nodes
+from qcodes.instrument import InstrumentBase
 from sphinx.application import Sphinx
 
 import postselect as ps
+from postselect.analysis.estimators.chances import Assignment
+from postselect.analysis.estimators.jumps import Jump, Level
+from postselect.analysis.estimators.modes import Mode
+from postselect.analysis.estimators.variances import Variances
+from postselect.analysis.estimators.whiteness import Whiteness
+from postselect.analysis.filters.linear import LinearFilter
+
+#: Results hold these, and nobody needs to import them.
+PARTS = {one.__name__: one for one in (Variances, Mode, Whiteness, Assignment, Level, Jump, LinearFilter)}
 
 project, release = "postselect", ps.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_title, html_math_renderer, html_show_copyright = "furo", f"postselect {release}", "mathml", False
 highlight_language, default_role, smartquotes = "text", "literal", False
-autodoc_typehints, autodoc_member_order, napoleon_use_ivar, toc_object_entries_show_parents = (
-    "none",
-    "bysource",
-    True,
-    "hide",
-)
+autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
+html_static_path, html_css_files = ["style"], ["manual.css"]
+add_module_names, toc_object_entries_show_parents = False, "hide"
 
 
 def _additions(page: str, text: str) -> str:
@@ -45,6 +55,9 @@ def _additions(page: str, text: str) -> str:
 
 
 def _entry(name: str) -> str:
+    if name in PARTS:
+        members = "   :members: taps\n" * (name == "LinearFilter")
+        return f".. autoclass:: {PARTS[name].__module__}.{name}\n{members}\n"
     one = getattr(ps, name)
     if inspect.isfunction(one):
         return f".. autofunction:: postselect.{name}\n\n"
@@ -52,8 +65,11 @@ def _entry(name: str) -> str:
         return f".. automodule:: postselect.{name}\n   :members:\n\n"
     own = [base for base in one.__mro__ if base.__module__.startswith("postselect")]
     members = [key for base in own for key, member in vars(base).items() if _is_described(key, member)]
-    listed = f"   :members: {', '.join(dict.fromkeys(members))}\n   :inherited-members:\n" * bool(members)
-    return f".. autoclass:: postselect.{name}\n{listed}\n"
+    if issubclass(one, InstrumentBase):  # The other methods are how its parts talk to each other.
+        members = [key for key in members if "Args:" in (getattr(one, key).__doc__ or "")]
+    kinds = {key: "method" if inspect.isfunction(getattr(one, key)) else "property" for key in members}
+    listed = "".join(f"   .. auto{kind}:: {key}\n\n" for key, kind in kinds.items())
+    return f".. autoclass:: postselect.{name}\n\n{listed}"
 
 
 def _is_described(key: str, member: Any) -> bool:
@@ -68,7 +84,7 @@ def _signature(_: Sphinx, what: str, name: str, one: Any, *__: Any) -> tuple[str
     """A class that only the library makes shows no arguments."""
     if what != "class" or issubclass(one, Exception):
         return None
-    if re.search(r"Made by|It is `Result", " ".join((one.__doc__ or "").split())):
+    if one in PARTS.values() or re.search(r"Made by|It is `Result", " ".join((one.__doc__ or "").split())):
         return "", None
     if issubclass(one, pydantic.BaseModel):
         return f"(*, {', '.join(f'{key}={field.default!r}' for key, field in one.model_fields.items())})", None
@@ -77,17 +93,30 @@ def _signature(_: Sphinx, what: str, name: str, one: Any, *__: Any) -> tuple[str
 
 
 def _settings(_: Sphinx, what: str, name: str, one: Any, __: Any, lines: list[str]) -> None:
-    """Models and tones keep the meaning of each setting beside its definition."""
+    """Models and instruments keep the meaning of each setting beside its definition."""
     if not any(line.startswith(">>>") and "|" in line for line in lines):
         lines[:] = [re.sub(r"\|(?=\S)|(?<=\S)\|", r"\\|", line) for line in lines]  # They are kets and sizes.
     if what == "class" and issubclass(one, pydantic.BaseModel):
         lines += ["", *(f":param {key}: {field.title or key}." for key, field in one.model_fields.items()), ""]
-    elif what == "class" and isinstance(settings := getattr(one, "settings", None), dict):
-        lines += [
-            "",
-            *(f":ivar {key}: {each.label}{f', in {each.unit}' * bool(each.unit)}." for key, each in settings.items()),
-            "",
-        ]
+    elif what == "class" and (parameters := _parameters()[one]):
+        lines += ["", ".. rubric:: QCoDeS parameters", "", *(f"- `{key}`: {parameters[key]}" for key in parameters), ""]
+
+
+@functools.cache
+def _parameters() -> dict[type, dict[str, str]]:
+    """What each instrument of the built-in stations calls its parameters."""
+    logging.getLogger("qcodes").setLevel(logging.WARNING)  # The theme turns on everyone's messages.
+    found: dict[type, dict[str, str]] = collections.defaultdict(dict)
+    for name in ("circuit-qed", "circuit-lattice", "cavity-qed", "circuit-qblox", "transmon", "oscillator"):
+        with ps.open_station(name) as station:
+            for instrument in station.components.values():
+                if not isinstance(instrument, ps.SGS100A | ps.N5183B | ps.ATS9360):  # QCoDeS describes these.
+                    found[type(instrument)] |= {
+                        key: f"{each.label}{f' ({each.unit})' * bool(each.unit)}"
+                        for key, each in getattr(instrument, "parameters", {}).items()
+                        if key != "IDN"
+                    }
+    return found
 
 
 def _as_mathml(writer: Any, node: nodes.Element) -> None:

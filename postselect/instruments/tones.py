@@ -82,7 +82,15 @@ class Tones(Assembly):
         self.update({key: value})
 
     def update(self, changes: Mapping[str, Any]) -> None:
-        """Change several settings in one step."""
+        """Change several settings in one step.
+
+        Args:
+            changes: The new values, by the names of their parameters.
+
+        Raises:
+            InputError: If a source cannot or may not emit what they ask for. Nothing is then sent.
+            InstrumentError: If a source fails.
+        """
         values = {**self._values, **changes}
         if unset := [key for key, value in values.items() if value is None]:
             if values["output"]:

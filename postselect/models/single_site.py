@@ -25,6 +25,17 @@ def steady_covariances(h0: npt.ArrayLike, gamma: npt.ArrayLike = 1.0, efficiency
 
     With s = √(h0² + 4ηΓ²): u = sign(h0) Γ / (s + |h0|), v_x² = h0 u / 2ηΓ and v_p = v_x s / |h0|.
 
+    Args:
+        h0: The oscillator's angular frequency.
+        gamma: The measurement rate Γ, in the same unit.
+        efficiency: The detection efficiency η.
+
+    Returns:
+        The named tuple (v_x, u, v_p) in quantum units. The arguments broadcast against each other.
+
+    Raises:
+        InputError: If there is no steady state, as for h0 = 0 or Γ = 0, or if η is not in (0, 1].
+
     >>> print(np.round(steady_covariances(1.0), 6))
     [0.393076 0.309017 0.878944]
     """
@@ -38,7 +49,19 @@ def steady_covariances(h0: npt.ArrayLike, gamma: npt.ArrayLike = 1.0, efficiency
 
 
 def memory_time(h0: npt.ArrayLike, gamma: npt.ArrayLike = 1.0, efficiency: npt.ArrayLike = 1.0) -> Array:
-    """τ = 1 / (2ηΓ v_x): the filter decays as exp(−lag/τ), and the covariances settle twice as fast."""
+    """τ = 1 / (2ηΓ v_x): the filter decays as exp(−lag/τ), and the covariances settle twice as fast.
+
+    Args:
+        h0: The oscillator's angular frequency.
+        gamma: The measurement rate Γ, in the same unit.
+        efficiency: The detection efficiency η.
+
+    Returns:
+        τ, in the inverse unit of the rates.
+
+    Raises:
+        InputError: If there is no steady state, as for h0 = 0 or Γ = 0, or if η is not in (0, 1].
+    """
     return 1 / (2 * np.multiply(efficiency, gamma) * steady_covariances(h0, gamma, efficiency).v_x)
 
 
@@ -48,6 +71,18 @@ def steady_filters(
     """The filters f_x and f_p in ⟨x⟩(T) = ∫ f_x(T − s) dI(s), long after the start.
 
     Both are damped oscillations of frequency ω = √(h0² + 1/τ²).
+
+    Args:
+        lag: The times T − s, in the inverse unit of the rates.
+        h0: The oscillator's angular frequency.
+        gamma: The measurement rate Γ, in the same unit.
+        efficiency: The detection efficiency η.
+
+    Returns:
+        The arrays (f_x, f_p), shaped as `lag`.
+
+    Raises:
+        InputError: If there is no steady state, as for h0 = 0 or Γ = 0, or if η is not in (0, 1].
     """
     v_x, u, _ = steady_covariances(h0, gamma, efficiency)
     decay = 1 / memory_time(h0, gamma, efficiency)
@@ -62,7 +97,14 @@ def unconditional_covariances(
 ) -> Covariances:
     """The covariances without postselection, which grow without end.
 
-    The initial state has v_x = v_p = `initial_variance` and u = 0: ½ for the vacuum, 3 for (|0⟩ + |5⟩)/√2.
+    Args:
+        time: The times since the start, in the inverse unit of the rates.
+        h0: The oscillator's angular frequency.
+        gamma: The measurement rate Γ, in the same unit.
+        initial_variance: v_x and v_p at the start, where u = 0. It is ½ for the vacuum, and 3 for (|0⟩ + |5⟩)/√2.
+
+    Returns:
+        The named tuple (v_x, u, v_p) in quantum units, each shaped as `time`.
     """
     heating = np.multiply(gamma, time) / 2
     phase = np.multiply(h0, time)

@@ -57,10 +57,20 @@ class Evolution:
         return self._kept("states")
 
     def husimi(self, x: npt.ArrayLike, p: npt.ArrayLike, *, mode: int = 0) -> xr.DataArray:
-        """The Husimi distribution of one mode on the grid of `x` and `p`, normalised so that ∫ Q dx dp = 1.
+        """The Husimi distribution Q of one mode, which is a smooth picture of its state in the plane of x and p.
 
-        It needs the kept "states", or for a Gaussian model "means" and "covariances". A spin's sphere is laid flat
-        around its initial direction, keeping areas.
+        A spin's sphere is laid flat around its initial direction, keeping areas.
+
+        Args:
+            x: The grid's positions, in quantum units.
+            p: Its momenta.
+            mode: The oscillator, counted from 0.
+
+        Returns:
+            A data array (time, x, p), with `shot` in front for trajectories. It is normalised so that ∫ Q dx dp = 1.
+
+        Raises:
+            InputError: If the "states" were not kept, or for a Gaussian model the "means" and "covariances".
         """
         grid = xr.Dataset(coords={"x": np.ravel(x).astype(float), "p": np.ravel(p).astype(float)})
         count = math.prod(self._hidden.sizes.get(name, 1) for name in ("shot", "time"))

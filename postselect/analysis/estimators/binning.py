@@ -127,7 +127,10 @@ class Binning:
 
     @cached_property
     def table(self) -> xr.Dataset:
-        """For each bin: its edges, its number of shots, and the outcome's mean and variance with errors."""
+        """A dataset along `bin`: the edges `lower` and `upper`, the `shots`, and their outcomes' `mean` and `variance`.
+
+        The last two have a `mean_error` and a `variance_error`.
+        """
         edges, index = self._assignment
         count = np.bincount(index, minlength=self._bins)
         mean, mean_error = bin_means(index, self._points.outcome, self._bins)
@@ -147,7 +150,17 @@ class Binning:
         return xr.Dataset({name: ("bin", one) for name, one in columns.items()}, coords={"centre": centres})
 
     def ensemble(self, index: int) -> xr.Dataset:
-        """The postselected run: the shots in one bin, counted from 0, under their original numbers."""
+        """The postselected run of one bin.
+
+        Args:
+            index: The bin, counted from 0.
+
+        Returns:
+            A run of that bin's shots, under their original numbers.
+
+        Raises:
+            InputError: If there is no such bin, or if the bins hold the sites of a few shots.
+        """
         if index not in range(self._bins):
             raise InputError(f"index must be a bin from 0 to {self._bins - 1}, got {index!r}.")
         return self._points.select(self._assignment[1] == index)

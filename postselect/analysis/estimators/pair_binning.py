@@ -50,7 +50,7 @@ class PairBinning:
 
     @cached_property
     def table(self) -> xr.Dataset:
-        """For each bin: its number of `shots`, and their `covariance` with its `error`."""
+        """A dataset along (bin, bin2): the number of `shots`, and their `covariance` with its `error`."""
         (edges, index), size = self._assignment, self._bins**2
         covariance, error = bin_means(index, self._terms, size)
         covariance -= self._first.noise_with(self._second)
@@ -63,7 +63,18 @@ class PairBinning:
         return xr.Dataset({name: (dims, one.reshape(self._bins, -1)) for name, one in columns.items()}, coords=centres)
 
     def ensemble(self, index: int, index2: int) -> xr.Dataset:
-        """The postselected run: the shots in one bin, under their original numbers."""
+        """The postselected run of one bin.
+
+        Args:
+            index: The bin of the first site's estimator, counted from 0.
+            index2: That of the second site's.
+
+        Returns:
+            A run of that bin's shots, under their original numbers.
+
+        Raises:
+            InputError: If there is no such bin, or if the bins hold the sites of a few shots.
+        """
         if index not in range(self._bins) or index2 not in range(self._bins):
             raise InputError(f"Each index must be a bin from 0 to {self._bins - 1}, got {index!r} and {index2!r}.")
         return self._first.select(self._assignment[1] == index * self._bins + index2)

@@ -70,7 +70,17 @@ class GaussianState:
         return f"<GaussianState of {self._geometry}: purity {self.purity} a site, squeezing {self.squeezing} dB>"
 
     def covariance(self, sites: Sites | None = None) -> xr.Dataset:
-        """`value` and `error` of the symmetrised covariance of these sites' x and then p."""
+        """The symmetrised covariance matrix of some sites' x and p.
+
+        Args:
+            sites: A list of sites, or a number of them counted from site 0. The default is all.
+
+        Returns:
+            A dataset with `value` and `error` (operator, operator2), in quantum units. All x come before all p.
+
+        Raises:
+            InputError: If a site does not exist, or is named twice.
+        """
         chosen = chosen_sites(sites, self._geometry.sites)
         draws, labels = self._draws(chosen), [f"{name}{site}" for name in "xp" for site in chosen]
         dims = ("operator", "operator2")
@@ -78,7 +88,10 @@ class GaussianState:
 
     @cached_property
     def purity(self) -> Estimate | None:
-        """Tr ρ² of the whole system, to the power 1/sites. None for more than 64 sites that are not uniform."""
+        """An `Estimate` of Tr ρ² of the whole system, to the power 1/sites.
+
+        It is None for more than 64 sites that are not uniform.
+        """
         if self._geometry.periodic:
             v_x, u, v_p = np.moveaxis(self._spectra @ np.linalg.pinv(on_one_site(self._angles[:, 0])).T, -1, 0)
             areas = 4 * (v_x * v_p - u**2)
@@ -137,11 +150,21 @@ class GaussianState:
         return Estimate(-10 * math.log10(quietest.value), 10 / math.log(10) * quietest.error / quietest.value)
 
     def entropy(self, sites: Sites, *, order: int = 1, pure: bool | None = None) -> Estimate:
-        """The entropy of a block in nats: von Neumann's, or Rényi's of `order` 2.
+        """The entropy of a block of sites.
 
-        It is an entanglement entropy only if the whole state is pure, and the slightest mixedness adds much to it. With
-        `pure` you state that it is pure, and get the entropy of the nearest pure state. That is several times more
-        precise, and too low if the state is mixed. The default is what `analyze` was told, and so not to assume it.
+        It measures entanglement only if the whole state is pure, and the slightest mixedness adds much to it.
+
+        Args:
+            sites: A list of sites, or a number of them counted from site 0.
+            order: 1 for von Neumann's entropy, or 2 for Rényi's second.
+            pure: True states that the whole state is pure, and gives the entropy of the nearest pure state. That is
+                several times more precise, and too low if the state is mixed. The default is what `analyze` was told.
+
+        Returns:
+            An `Estimate` in nats.
+
+        Raises:
+            InputError: If a site does not exist, or if `pure` is asked of over 64 sites that are not uniform.
         """
         if order not in (1, 2):
             raise InputError(f"order must be 1 or 2, got {order!r}.")
@@ -158,7 +181,18 @@ class GaussianState:
         )
 
     def negativity(self, first: Sequence[int], second: Sequence[int]) -> Estimate:
-        """The logarithmic negativity between two sets of sites, in nats. It shows entanglement in mixed states too."""
+        """The logarithmic negativity between two sets of sites. Above 0 it shows entanglement, also in a mixed state.
+
+        Args:
+            first: The sites of one set.
+            second: Those of the other.
+
+        Returns:
+            An `Estimate` in nats.
+
+        Raises:
+            InputError: If a site does not exist, or is named twice.
+        """
         one, other = (np.atleast_1d(part).tolist() for part in (first, second))
         sites = chosen_sites(one + other, self._geometry.sites)
         flip = np.repeat([1, 1, -1], [len(sites), len(one), len(other)])
@@ -166,7 +200,17 @@ class GaussianState:
         return _from_zero(np.maximum(-np.log(2 * values), 0).sum(1))
 
     def doubts(self, sites: Sites | None = None) -> list[str]:
-        """Sentences on a broken uncertainty relation, and on what the entropy of a block of `sites` means."""
+        """Say whether the uncertainty relation is broken, and what the entropy of a block means.
+
+        Args:
+            sites: A list of sites, or a number of them counted from site 0. Without it, no block is judged.
+
+        Returns:
+            A list of sentences, which is empty if there is no doubt.
+
+        Raises:
+            InputError: If a site does not exist, or is named twice.
+        """
         return warnings_of(self._checks(sites))
 
     def _checks(self, sites: Sites | None) -> list[Check]:

@@ -22,6 +22,7 @@ class Variances:
     """The variances of one measured quadrature, averaged over sites.
 
     Attributes:
+        shots: The number of shots that they rest on.
         conditional_variance: The mean variance within a trajectory.
         unconditional_variance: The variance over all shots.
         unexplained_fraction: Held-out residual variance over the unconditional one, both with the readout's noise.

@@ -64,7 +64,7 @@ class Filter(ABC):
 
     @property
     def dt(self) -> float:
-        """The sample interval that the filter was designed for."""
+        """The sample interval that the filter was designed for, in that run's unit of time."""
         return self._sampling.dt
 
     @property
@@ -97,10 +97,18 @@ class Filter(ABC):
         )
 
     def apply(self, run: xr.Dataset) -> xr.DataArray:
-        """The estimator of each shot and site, for the quadrature that the shot measured.
+        """Compute each shot's estimators, for the quadrature that the shot measured.
 
-        The run needs no outcomes; one with no angles gets the filter's first quadrature. The detector's gain
-        and offset must be those of the design, whereas `analyze(run, filter=...)` fits them anew.
+        The detector's gain and offset must be those of the design, whereas `analyze(run, filter=...)` fits them anew.
+
+        Args:
+            run: A run. It needs no outcomes, and one with no angles gets the filter's first quadrature.
+
+        Returns:
+            A data array (shot, site), in the unit of the design's outcomes.
+
+        Raises:
+            InputError: If the run's sample interval, channels, inputs, labels, quadrature or length do not fit.
         """
         schema.check_run(run)
         if (narrowed := self._narrowed(run)) is not run:
@@ -111,28 +119,66 @@ class Filter(ABC):
         return xr.DataArray(estimates, dims=("shot", self._axis), name="estimator")
 
     def probabilities(self, run: xr.Dataset) -> xr.DataArray:
-        """Of an sme or logistic filter: the chance of each `value` of each shot's outcomes."""
+        """Compute the chance of each value of each shot's outcomes.
+
+        Args:
+            run: A run, as for `apply`.
+
+        Returns:
+            A data array (shot, site, value).
+
+        Raises:
+            InputError: If the filter's method is not "sme" or "logistic", or the run does not fit.
+        """
         raise InputError(
             f"The {self.method} filter gives no probabilities. Design one with the method sme or logistic."
         )
 
     def for_label(self, label: float | str) -> "Filter":
-        """Of a filter that was designed with labels: the plain filter for shots with this one."""
+        """Take one label's part of a filter that was designed with labels.
+
+        Args:
+            label: The label.
+
+        Returns:
+            A `Filter` that needs no labels, and so can stream.
+
+        Raises:
+            InputError: If the filter does not know that label.
+        """
         raise InputError(f"The filter was designed without labels, so it has no part for the label {label!r}.")
 
     def stream(self, quadrature: str | None = None) -> Stream:
-        """An object whose `process` takes samples a chunk at a time. The default quadrature is the filter's first."""
+        """Prepare to filter samples as they arrive.
+
+        Args:
+            quadrature: The one to estimate, such as "x". The default is the filter's first.
+
+        Returns:
+            A `Stream`, whose `process` takes a chunk of samples at a time.
+
+        Raises:
+            InputError: If the filter does not estimate that quadrature, or needs labels.
+        """
         names = list(map(_name, self._angles))
         if quadrature not in (None, *names):
             raise InputError(f"The filter estimates {', '.join(names)}, and not {quadrature!r}.")
         return Stream(partial(self._follower, 0 if quadrature is None else names.index(quadrature)), self._sampling)
 
     def plot(self) -> "Figure":
-        """Draw the filter."""
+        """Draw the filter, and return the Matplotlib figure."""
         return overview(self._panels())
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store the filter as netCDF, for `load_filter`."""
+        """Store the filter as netCDF, for `load_filter`.
+
+        Args:
+            path: The file.
+            overwrite: Whether an existing file at `path` may be replaced.
+
+        Raises:
+            InputError: If the file exists, or the filter holds a regressor of your own.
+        """
         store(self._as_dataset(), path, kind="filter", overwrite=overwrite)
 
     @property

@@ -30,17 +30,22 @@ class _Numbers:
 
 @dataclass(frozen=True, eq=False)
 class Export(_Numbers):
-    """Made by a result's `export`.
+    """A linear filter in forms that other programs can run. Made by a result's `export`.
 
     A channel less its `level` is filtered from rest at the start of a shot. The estimate is the sum of all channels'
     outputs, plus `offset`. Logged inputs count as further channels.
 
     Attributes:
+        target: What the filter estimates, as in `Filter`.
+        dt: The sample interval, in the run's unit of time.
+        level: Each channel's usual value, in the record's unit.
+        offset: The estimate when all channels stay at their levels.
+        bits: The width of the integers.
         axes: The leading axes of the taps, the sections and their scales: those of "label", "outcome" and "channel"
             of which there are several. `level` has only the channel's, and `offset` only the other two.
         labels: The labels along the first axis, if there is one.
         taps: For `scipy.signal.lfilter(taps, 1, ...)`: the latest sample's weight comes first.
-        sos: For `scipy.signal.sosfilt`.
+        sos: Second-order sections (section, 6), for `scipy.signal.sosfilt`.
         integer_taps: `taps` over `tap_scale`, rounded to `bits` bits with their sign.
         integer_sos: Sections whose coefficients are these over 2 ** (`bits` − 2), and whose output is multiplied by
             `sos_gain`.
@@ -78,14 +83,33 @@ class Export(_Numbers):
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write .json, .npz, the taps as .csv, or a C header .h with functions that apply the filter."""
+        """Write the filter for another program.
+
+        Args:
+            path: A name that ends in .json or .npz for all forms, in .csv for the taps, or in .h for a C header with
+                functions that apply the filter.
+            overwrite: Whether an existing file at `path` may be replaced.
+
+        Raises:
+            InputError: If the name has another ending, or the file exists.
+        """
         export_files.check_ending(path)
         export_files.write(self.to_dict(), path, overwrite)
 
     def weights(self, step: float, *, limit: float = 1.0) -> "IntegrationWeights":
-        """The taps for a controller that takes a sample every `step`, and holds weights from −`limit` to `limit`.
+        """The taps on a controller's own grid of times, in the order in which it meets the samples.
 
         A sample of the run is taken to be the mean of the controller's samples in its interval.
+
+        Args:
+            step: The time between the controller's samples, in the run's unit.
+            limit: The size of the largest weight that it can hold.
+
+        Returns:
+            The `IntegrationWeights`.
+
+        Raises:
+            InputError: If `step` or `limit` is not positive, or the weights do not fit the memory.
         """
         step, limit, count = positive_number("step", step), positive_number("limit", limit), self.taps.shape[-1]
         size = math.ceil(count * self.dt / step - 1e-6)
@@ -155,7 +179,15 @@ class IntegrationWeights(_Numbers):
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write .json, .npz or .csv, by the name's ending."""
+        """Write the weights for another program.
+
+        Args:
+            path: A name that ends in .json, .npz or .csv.
+            overwrite: Whether an existing file at `path` may be replaced.
+
+        Raises:
+            InputError: If the name has another ending, or the file exists.
+        """
         export_files.check_ending(path, weights=True)
         export_files.write(self.to_dict(), path, overwrite)
 

@@ -64,13 +64,21 @@ class ProjectingFilter(FeatureFilter):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LinearFilter(ProjectingFilter):
-    """A weighted sum of a shot's last samples."""
+    """A `Filter` that is a weighted sum of a shot's last samples, as that of the method "wiener" is."""
 
     def taps(self, site: int = 0, *, sources: Sequence[int] | None = None) -> xr.DataArray:
-        """The weight of each sample in the estimator of `site`, with dimensions (angle, source, lag).
+        """The weight of each sample in one estimator. The paper's f is the weight over dt, at unit detector gain.
 
-        `source` counts the record's channels and then the logged inputs. `lag` runs from the middle of the sample to
-        the end of the shot. The paper's f is the weight over dt, at unit detector gain. `sources` keeps only those.
+        Args:
+            site: Whose estimator, counted from 0.
+            sources: The sources to keep, by default all. They count the record's channels and then the logged inputs.
+
+        Returns:
+            A data array (angle, source, lag), in the outcome's unit over the record's. `lag` is the time from the
+            middle of the sample to the end of the shot.
+
+        Raises:
+            InputError: If the site does not exist.
         """
         if site not in range(self._sampling.geometry.sites):
             raise InputError(f"site must be from 0 to {self._sampling.geometry.sites - 1}, got {site!r}.")

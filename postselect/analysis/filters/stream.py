@@ -43,6 +43,9 @@ class Stream:
 
         Returns:
             An array shaped (site, time), or (time) for one outcome.
+
+        Raises:
+            InputError: If the samples have another shape, or are not finite.
         """
         sampling = self._sampling
         signals = _channels("chunk", chunk, sampling.channels)

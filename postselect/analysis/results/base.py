@@ -56,7 +56,7 @@ class Judged:
 class Presentable(ABC):
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """The numbers, as `--json` prints them."""
+        """The numbers as plain dictionaries and lists, with the keys that `--json` prints."""
 
     @abstractmethod
     def _arrays(self) -> xr.Dataset:
@@ -78,17 +78,33 @@ class Presentable(ABC):
         return pages.fragment(self._content())
 
     def plot(self) -> "Figure":
-        """Draw the report's panels in one figure."""
+        """Draw the report's panels, and return them as one Matplotlib figure."""
         return overview(self._content().panels)
 
     def report(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page."""
+        """Write the result as one HTML page, which needs no other file.
+
+        Args:
+            path: The page.
+            overwrite: Whether an existing file at `path` may be replaced.
+
+        Raises:
+            InputError: If the file exists, or its folder does not.
+        """
         from postselect.analysis.display import pages
 
         with atomic_write(path, overwrite=overwrite) as scratch:
             scratch.write_text(pages.page(self._content()), encoding="utf-8", errors="replace")
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store the result as netCDF: its arrays as variables, and `to_dict` in the attribute `summary`."""
+        """Store the result as netCDF: its arrays as variables, and `to_dict` in the attribute `summary`.
+
+        Args:
+            path: The file.
+            overwrite: Whether an existing file at `path` may be replaced.
+
+        Raises:
+            InputError: If the file exists, or its folder does not.
+        """
         dataset = self._arrays().assign_attrs(summary=json.dumps(self.to_dict()))
         store(dataset, path, kind="result", overwrite=overwrite)

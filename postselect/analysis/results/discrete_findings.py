@@ -48,7 +48,7 @@ class DiscreteFindings(Findings):
 
     @property
     def log_loss(self) -> Estimate:
-        """The mean of −ln(the chance predicted for a shot's outcomes), in nats, by a filter that never saw them."""
+        """An `Estimate` of the mean of −ln(the chance predicted for a shot's outcomes), on held-out shots."""
         return self._losses[0]
 
     @property
@@ -59,14 +59,33 @@ class DiscreteFindings(Findings):
         return xr.DataArray(each, {"value": self.values}, ("shot", outcome_axis(self.run), "value"), "probability")
 
     def assignment(self, *, site: int = 0, quadrature: str | None = None) -> Assignment:
-        """The confusion matrix and the assignment fidelity of one outcome, less any stated readout errors."""
+        """How well the record alone names one outcome. Stated readout errors are taken out.
+
+        Args:
+            site: Which of a shot's outcomes, counted from 0.
+            quadrature: A key of `quadratures`, such as "z". The default is the first.
+
+        Returns:
+            An `Assignment`, with the confusion matrix and the assignment fidelity.
+
+        Raises:
+            InputError: If the site or the quadrature does not exist.
+        """
         return assignment_of(self._residuals(quadrature), self._site(site))
 
     def calibration(self, bins: int = _BINS) -> dict[str, xr.Dataset]:
-        """The `observed` frequency against the `predicted` chance, with its `error` and `shots`, in equal bins.
+        """How often an outcome occurs, against the chance that was predicted for it.
 
-        There is a table for each value of each outcome. With a basis there is one for each Bloch component, which
-        counts how often the product of its outcomes is +1.
+        Args:
+            bins: The number of equal bins of the predicted chance.
+
+        Returns:
+            A dictionary of datasets, each with `predicted`, `observed`, `error` and `shots`. There is one for each
+            value of each outcome. With a basis there is one for each Bloch component, which counts how often the
+            product of its outcomes is +1.
+
+        Raises:
+            InputError: If `bins` is no whole number above 0.
         """
         data, chances, bins = self._data, self._chances, whole_number("bins", bins)
         if data.axes is not None and chances.seeming is not None and self._has_states:
@@ -120,16 +139,25 @@ class DiscreteFindings(Findings):
 
     @property
     def rates(self) -> dict[str, Estimate]:
-        """What the data identify of a learned master equation. Rates are angular, in the inverse unit of time."""
+        """An `Estimate` of each parameter of a learned master equation that the data identify, by name.
+
+        Rates are angular, in the inverse of the run's unit of time.
+        """
         return {name: Estimate(**one) for name, one in self.filter.info.get("parameters", {}).items()}
 
     def trajectory(self, shots: int | slice | Sequence[int] | None = None) -> xr.Dataset:
-        """The states of these shots, by default all, at the start of each sample and at the end of the last.
+        """The states of some shots, at the start of each sample and at the end of the last.
+
+        Args:
+            shots: One shot's number, a list of them or a slice. The default is all.
 
         Returns:
             `bloch` (estimate, shot, time, component) and `density` (estimate, shot, time, level, level2). The
             "filtered" estimate ρ knows the record so far. The "smoothed" one, √ρ E √ρ, also knows the rest of it and
             the final outcome, whose `effect` is E. Before a short shot's start they are NaN.
+
+        Raises:
+            InputError: If a shot does not exist, or the filter's method is not "sme".
         """
         from postselect.analysis.estimators.qubit_paths import paths_of  # Its loops are slow to load.
 

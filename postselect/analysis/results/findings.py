@@ -111,7 +111,10 @@ class Findings(Judged):
 
     @property
     def conditional_variance(self) -> Estimate:
-        """The variance within a trajectory, averaged over the outcomes and the labels."""
+        """The variance within a trajectory, as an `Estimate` in the square of the outcome's unit.
+
+        It is averaged over a shot's outcomes and over the labels. A known readout noise has been taken off.
+        """
         return self._headline.conditional_variance
 
     @property
@@ -126,12 +129,12 @@ class Findings(Judged):
 
     @property
     def unconditional_variance(self) -> Estimate:
-        """The variance over all shots, with no postselection."""
+        """The variance over all shots, with no postselection, as an `Estimate` in the square of the outcome's unit."""
         return self._headline.unconditional_variance
 
     @property
     def unexplained_fraction(self) -> Estimate:
-        """The held-out residual variance over the unconditional one."""
+        """An `Estimate` of the share of the outcomes' variance that the filter leaves on held-out shots."""
         return self._headline.unexplained_fraction
 
     @property
@@ -145,50 +148,107 @@ class Findings(Judged):
 
     @property
     def state(self) -> GaussianState:
-        """The full conditional covariance, with purity, squeezing and entanglement."""
+        """The `GaussianState`: the full conditional covariance, with purity, squeezing and entanglement.
+
+        Raises:
+            InputError: If the run has fewer than three final quadratures, or under 30 shots of any.
+        """
         if self._state is None:
             raise InputError(f"The full covariance {_NEEDS_ALL} The record must predict them all, or none.")
         return self._state
 
     @cached_property
     def memory_time(self) -> Estimate | None:
-        """The decay time of the filter's slowest part; None unless it is a learned, damped oscillation."""
+        """An `Estimate` of the decay time of the filter's slowest part, in the run's unit of time.
+
+        It is None unless the filter is a learned, damped oscillation.
+        """
         if isinstance(self._fit, KeptFit):
             return self._fit.memory_time
         return memory_time(self._fit) if self._settings[0].predicts else None
 
     def by_label(self, quadrature: str | None = None) -> dict[float | str, Variances | None]:
-        """The variances among the shots of each label; None for one with under 30. It is empty without labels.
+        """The variances among the shots of each label.
 
         A label that varies freely is grouped around some levels, which stand for it here.
+
+        Args:
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+
+        Returns:
+            A dictionary from each label to its `Variances`, or to None if it has under 30 shots. It is empty for a run
+            without labels.
+
+        Raises:
+            InputError: If the run did not measure that quadrature.
         """
         return variances_by_label(self._residuals(quadrature))
 
     def by_outcome(self, quadrature: str | None = None) -> list[Variances]:
-        """The variances of each of a shot's outcomes. It needs 30 shots."""
+        """The variances of each of a shot's outcomes.
+
+        Args:
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+
+        Returns:
+            A list with the `Variances` of each outcome.
+
+        Raises:
+            InputError: If under 30 shots measured that quadrature.
+        """
         residuals = self._residuals(quadrature)
         if len(residuals.shots) < LEAST_SHOTS:
             raise InputError(f"Too few shots: the variance of a single outcome needs {LEAST_SHOTS}.")
         return [variances_of(residuals, site) for site in range(self._data.sampling.geometry.sites)]
 
     def correlator(self, quadrature: str | None = None, *, form: str = "conditional") -> xr.Dataset:
-        """`value` and `error` against `distance`, averaged over all pairs of sites that far apart along an axis.
+        """The covariance of two sites against their distance, averaged over all pairs that far apart along an axis.
 
-        The "conditional" form is the paper's C(r), free of bins. "estimators" is the same as products of outcomes
-        less products of estimators, which is noisier. "unconditional" has no postselection.
+        Args:
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+            form: "conditional" for the paper's C(r), free of bins. "estimators" is the same as products of outcomes
+                less products of estimators, which is noisier. "unconditional" has no postselection.
+
+        Returns:
+            A dataset with `value` and `error` (distance), in the square of the outcome's unit. Distances count sites.
+
+        Raises:
+            InputError: If the quadrature or the form is unknown.
         """
         sample = self._profile(quadrature, form)
         variables = {"value": ("distance", sample.value), "error": ("distance", sample.error)}
         return xr.Dataset(variables, coords={"distance": np.arange(len(sample.value))})
 
     def covariance(self, quadrature: str | None = None, *, sites: Sequence[int] | None = None) -> xr.Dataset:
-        """`value` and `error` of the conditional covariance between any two of `sites`, by default all."""
+        """The conditional covariance between any two of a shot's outcomes.
+
+        Args:
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+            sites: Their numbers, counted from 0. The default is all.
+
+        Returns:
+            A dataset with `value` and `error` (site, site2), in the square of the outcome's unit.
+
+        Raises:
+            InputError: If a site does not exist, or is named twice.
+        """
         chosen = chosen_sites(sites, self._data.sampling.geometry.sites)
         sample, dims = covariance_of(self._residuals(quadrature), chosen), ("site", "site2")
         return xr.Dataset({"value": (dims, sample.value), "error": (dims, sample.error)}, dict.fromkeys(dims, chosen))
 
     def correlation_length(self, quadrature: str | None = None) -> Estimate | None:
-        """ξ in sites, from the tail of x's or p's correlator; None if that is lost in noise or has another form."""
+        """The length ξ over which the tail of the correlator of x or p fades.
+
+        Args:
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+
+        Returns:
+            An `Estimate` in sites. It is None if the tail is lost in noise or has another form, and for other
+            quadratures.
+
+        Raises:
+            InputError: If the run did not measure that quadrature.
+        """
         residuals = self._residuals(quadrature)
         axes = sum(length > 1 for length in self._data.sampling.geometry.shape)
         # The tails of x and p differ by a power of the distance, and other quadratures mix the two.
@@ -200,31 +260,87 @@ class Findings(Judged):
         return profiles.correlation_length(self._profile(quadrature, "conditional"), (axes + power) / 2, period)
 
     def separations(self, quadrature: str | None = None) -> xr.Dataset:
-        """The paper's check for single samples, against the `separation` of the regions that are averaged.
+        """The paper's check for single samples: whether distant parts of a lattice can stand in for further shots.
 
-        `value` and `error` are the conditional variance from sites that far apart, which should settle.
-        `block_error` is the error of the whole average if blocks of that size are independent, which should level off.
+        Args:
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+
+        Returns:
+            A dataset against the `separation` in sites. `value` and `error` are the conditional variance from sites
+            that far apart, which should not change. `block_error` is the error of the whole average if blocks of that
+            size are independent, which should level off.
+
+        Raises:
+            InputError: If the run did not measure that quadrature.
         """
         return profiles.separation_check(self._residuals(quadrature))
 
     def binned(self, bins: int = 40, *, site: int = 0, quadrature: str | None = None) -> Binning:
-        """Postselect as the paper does, in equal bins of one site's estimator. With few shots, all sites are binned."""
+        """Postselect as the paper does, in equal bins of one site's estimator.
+
+        Args:
+            bins: Their number. Together they span the estimator's range.
+            site: The site, counted from 0. With under 30 shots of a lattice, all sites are binned together.
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+
+        Returns:
+            The `Binning`.
+
+        Raises:
+            InputError: If the site or the quadrature does not exist.
+        """
         return Binning(Points(self._residuals(quadrature), self._site(site)), whole_number("bins", bins))
 
     def binned_pair(self, first: int, second: int, bins: int = 20, *, quadrature: str | None = None) -> PairBinning:
-        """Postselect on two sites' estimators, in `bins` by `bins` cells; with few shots, over all translations."""
+        """Postselect on two sites' estimators, in a square grid of bins.
+
+        Args:
+            first: One site, counted from 0. With under 30 shots, all translations of the pair are binned together.
+            second: The other site.
+            bins: The number of bins along each side of the grid.
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+
+        Returns:
+            The `PairBinning`.
+
+        Raises:
+            InputError: If a site or the quadrature does not exist.
+        """
         points = (Points(self._residuals(quadrature), self._site(site)) for site in (first, second))
         return PairBinning(next(points), next(points), whole_number("bins", bins))
 
     def select(
         self, window: tuple[float, float] | Mapping[int, tuple[float, float]], *, quadrature: str | None = None
     ) -> Selection:
-        """Keep the shots whose estimator lies in `window`: (low, high) for site 0, or a mapping from sites to such."""
+        """Keep the shots whose estimator lies in a window.
+
+        Args:
+            window: (low, high) for site 0, in the outcome's unit; or a mapping from sites to such pairs, all of which
+                must hold. An end may be infinite.
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+
+        Returns:
+            The `Selection`, with the accepted shots and their variances.
+
+        Raises:
+            InputError: If the window does not rise, or accepts under ten shots.
+        """
         windows = window if isinstance(window, Mapping) else {0: window}
         return select(self._residuals(quadrature), {self._site(site): one for site, one in windows.items()})
 
     def export(self, *, bits: int = 16, quadrature: str | None = None) -> Export:
-        """The filter as FIR taps and as second-order sections, with what each form loses on this run."""
+        """The filter in forms that other programs and hardware can run.
+
+        Args:
+            bits: The width of the integer forms, from 4 to 32.
+            quadrature: A key of `quadratures`, such as "x" or "p". The default is the first.
+
+        Returns:
+            The `Export`, with what each form loses on this run.
+
+        Raises:
+            InputError: If the filter is not linear, or has over 64 paths from a channel to an outcome.
+        """
         shots, run = self._residuals(quadrature).shots, self._data.run
         if "record" in run:
             shots = shots[spread_shots(len(shots), max(200, 2_000_000 // (self._data.samples * run.sizes["site"])))]
@@ -239,7 +355,10 @@ class Findings(Judged):
 
     @cached_property
     def convergence(self) -> xr.Dataset:
-        """The `variance` from `binned` and its `error`, against the number of `bins`; of up to 200,000 shots."""
+        """A dataset with the `variance` from `binned` and its `error`, against the number of `bins`.
+
+        It rests on the first 200,000 shots.
+        """
         points = Points(self._settings[0], 0, _MOST_IN_A_CURVE)
         ladder = bin_ladder(len(points.outcome) / 5)
         found = [Binning(points, bins).variance for bins in ladder]

@@ -39,8 +39,8 @@ class JumpResult(Judged, Presentable):
     Attributes:
         run: The run that was analysed.
         samples: How many of its samples were fitted.
-        levels: By rising signal.
-        jumps: From each level to each other.
+        levels: A `Level` for each, by rising signal.
+        jumps: A `Jump` from each level to each other.
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: What reading the run assumed, and the messages of the checks that give reason for doubt.
@@ -83,11 +83,19 @@ class JumpResult(Judged, Presentable):
         self._judge(checks, _ASSUMPTIONS, schema.run_warnings(run))
 
     def path(self, start: float | None = None, stop: float | None = None, *, shots: slice | None = None) -> xr.Dataset:
-        """The hidden level of each sample, from the time `start` and before `stop`.
+        """The hidden level of each sample.
+
+        Args:
+            start: The first time, in the run's unit.
+            stop: The time before which it ends.
+            shots: A slice of the shots. The default is all.
 
         Returns:
             The `probability` (estimate, shot, time, level) of each level, and the `likeliest` level. The "filtered"
             estimate knows the samples from `start` up to that one, and the "smoothed" one all of them.
+
+        Raises:
+            InputError: If too few samples lie between those times, or too many for the memory.
         """
         first, dt, count = float(self.run.time[0]), self._sampling.dt, self.run.sizes["time"]
         low, high = (

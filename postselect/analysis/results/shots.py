@@ -14,11 +14,11 @@ class Result(Findings, Presentable):
     Attributes:
         run: The run that was analysed.
         shots: The number of its shots that the results rest on.
-        left_out: The other shots, whose records hold a glitch.
+        left_out: The numbers of the other shots, whose records hold a glitch.
         filter: The filter, designed on the whole run.
         reason: Why that filter was used.
-        quadratures: The variances of each measured quadrature, by name. The first is the headline.
-        comparison: The filters that were tried, best first.
+        quadratures: The `Variances` of each measured quadrature, by name. The first is the headline.
+        comparison: A `Score` for each filter that was tried, best first.
         jumps: With `levels`, the `JumpResult` of the records; else None.
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.

@@ -99,26 +99,30 @@ class TraceFindings(Judged):
             yield Check("whiteness", False, message, test.p_value, 1e-3)
 
     def by_label(self) -> dict[float | str, Any]:
-        """The result of each label's shots alone. It is empty without labels."""
+        """A dictionary from each label to the `TraceResult` of its shots alone. It is empty without labels."""
         return self._parts
 
     @property
     def modes(self) -> list[Mode]:
-        """From the lowest frequency."""
+        """A list with each `Mode` that was found, from the lowest frequency."""
         return self._found.modes
 
     @property
     def tones(self) -> list[Estimate]:
-        """The frequencies of steady lines: pick-up, drives and calibration tones."""
+        """An `Estimate` of the frequency of each steady line, such as pick-up, a drive or a calibration tone."""
         return [one.frequency for one in self._found.tones]
 
     @property
     def conditional_variance(self) -> Estimate | None:
-        """Of all the modes' signal together, given its past, in `variance_units`. None if any mode has none."""
+        """An `Estimate` of the variance of all the modes' signal together, given its past, in `variance_units`.
+
+        It is None if there is no mode, or if a check has withheld that of any.
+        """
         return self._found.total
 
     @property
     def variance_units(self) -> str:
+        """The unit of the variances, as text: quantum units with a `gain`, and else the square of the record's unit."""
         units = self.run.record.attrs.get("units", "arbitrary")
         gain = self._found.advice.gain
         return "quantum units" if gain else f"detector units, {units if len(units) < 3 else f'({units})'}²"
@@ -142,6 +146,9 @@ class TraceFindings(Judged):
             `x` and `p` (estimate, mode, shot, time), and `x_variance`, `p_variance` and `xp_covariance` (estimate,
             mode, time). The estimates are "filtered", from the samples before; "retrodicted", from the others; and
             "smoothed", from all. An overdamped mode's p is NaN, and so is a variance that a check has withheld.
+
+        Raises:
+            InputError: If there is no mode, no sample lies between those times, or those units are not known.
         """
         return self._motion.dataset(slice(0, self.shots), self._motion.samples_between(start, stop), units)
 
@@ -161,9 +168,17 @@ class TraceFindings(Judged):
         return found
 
     def export(self, *, bits: int = 16, target: str = NEXT_SAMPLE) -> Export:
-        """A filter as FIR taps and as second-order sections, with what each form loses on this run.
+        """A filter in forms that other programs and hardware can run.
 
-        `target` is "next sample" for `filter`, or "state" for `state_filter`.
+        Args:
+            bits: The width of the integer forms, from 4 to 32.
+            target: "next sample" for `filter`, or "state" for `state_filter`.
+
+        Returns:
+            The `Export`, with what each form loses on this run.
+
+        Raises:
+            InputError: If "state" is asked of a record that shows no mode.
         """
         if target not in (NEXT_SAMPLE, STATE):
             raise InputError(f"target must be {NEXT_SAMPLE!r} or {STATE!r}, got {target!r}.")

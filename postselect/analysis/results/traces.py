@@ -13,7 +13,7 @@ class TraceResult(TraceFindings, Presentable):
         run: The run that was analysed.
         filter: The causal filter that predicts the next sample.
         unexplained_fraction: The variance that it leaves of held-out samples, over their whole variance.
-        whiteness: The test of what it leaves.
+        whiteness: The `Whiteness` of what it leaves.
         checks: The tests of what the numbers rest on.
         assumptions: What they rest on that the data cannot test.
         warnings: What reading the run assumed, and the messages of the checks that give reason for doubt.

@@ -151,15 +151,26 @@ class Twin(Assembly, Simulator):
                 "short_block", "cut_block", "missed_trigger" or "stray_trigger"; for a source "slip"; or for the timer
                 "no_trigger", which stops the lab's sequence. A "cluster" has the first five, "overrun" and "slip".
             after: The burst, counted from now, that the fault comes with.
+
+        Raises:
+            InputError: If there is no such line, or its instrument cannot have that fault.
         """
         self.apparatus.inject(line, fault, whole_number("after", after, least=0))
 
     def truth(self, digitizer: HomodyneDigitizer, measure: str | float = "x") -> dict[str, Any]:
         """What the present knobs amount to, from the hidden constants. It is for checks: no analysis may use it.
 
-        Beside the figures that `calibrate` reports, `covariance` is that of the sites' quadrature `measure` at the end
-        of the record, given the record as this digitizer samples it. x is the quadrature that the record measures.
-        The phases are those of this moment, without their jitter. A transmon has the mean `purity` of its states.
+        Args:
+            digitizer: The station's digitizer, whose sampling the conditional state depends on.
+            measure: The quadrature, as for `acquire`. x is the one that the record measures.
+
+        Returns:
+            A dictionary with the figures that `calibrate` reports, and the sites' `covariance` and mean
+            `conditional_variance` at the end of the record. The phases are those of this moment, without their jitter.
+            A transmon has the mean `purity` of its states.
+
+        Raises:
+            InputError: If the station's settings do not make a shot.
         """
         if not isinstance(self.apparatus, Apparatus):
             return self.apparatus.truth(digitizer, measure)
