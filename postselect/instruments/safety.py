@@ -1,5 +1,6 @@
 """Switching every RF output off, whatever else has gone wrong."""
 
+import atexit
 import ctypes
 import signal
 import sys
@@ -51,10 +52,23 @@ def watched(sources: Sequence[Source]) -> Iterator[None]:
     """Inside the block, these sources go off if the process is asked to end."""
     _live.append(entry := (threading.current_thread(), sources))
     try:
-        with orderly_end(), _console_handler():
+        with orderly_end(), _console_handler(), off_at_exit(sources):
             yield
     finally:
         _live.remove(entry)
+
+
+@contextmanager
+def off_at_exit(sources: Sequence[Source]) -> Iterator[None]:
+    """For an interpreter that exits without leaving the block, as it does in a daemon thread.
+
+    The last hook to be registered runs first, so this one comes before those that close the sources' links.
+    """
+    hook = atexit.register(lambda: _halt([one for one in sources if Source.is_valid(one)]))
+    try:
+        yield
+    finally:
+        atexit.unregister(hook)
 
 
 @contextmanager
@@ -86,7 +100,10 @@ def _end(number: int, _: object) -> None:
 
 def _halt_other_threads() -> None:
     """No exception reaches them, so their sources are switched off from here, and for good."""
-    sources = [one for thread, own in list(_live) if thread is not threading.current_thread() for one in own]
+    _halt([one for thread, own in list(_live) if thread is not threading.current_thread() for one in own])
+
+
+def _halt(sources: Sequence[Source]) -> None:
     for source in sources:
         source.halted = True
     try:

@@ -18,7 +18,7 @@ from postselect.instruments.assembly import Assembly
 from postselect.instruments.connection import Simulator
 from postselect.instruments.homodyne import HomodyneDigitizer
 from postselect.instruments.linked import raise_faults
-from postselect.instruments.safety import orderly_end, switch_off
+from postselect.instruments.safety import off_at_exit, orderly_end, switch_off
 from postselect.instruments.source import Source
 from postselect.stations.files import StationFile
 from postselect.stations.roles import digitizer_of, notes_of
@@ -114,6 +114,7 @@ def open_file(file: StationFile, seed: int | None, settings: dict[str, Any]) -> 
     opened = Station(file)
     try:
         _load(opened, file)
+        opened._guard.enter_context(off_at_exit([one for one in opened.components.values() if isinstance(one, Source)]))
         if isinstance(digitizer := digitizer_of(opened), HomodyneDigitizer):
             with suppress(InputError):
                 digitizer.notes = notes_of(opened)

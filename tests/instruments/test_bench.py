@@ -164,6 +164,38 @@ def test_a_program_that_is_asked_to_end_switches_the_rf_off(where, tmp_path):
         assert (program.returncode, outputs_on(server.twin)) == (128 + signal.SIGTERM, set())
 
 
+ENDING = """
+import sys, threading, postselect as ps
+station, on = ps.open_station(sys.argv[1]), threading.Event()
+station.timing.fire = lambda *_: (on.set(), threading.Event().wait(60))
+{start}
+print("on", flush=True)
+sys.stdin.read()
+{end}
+"""
+IN_A_THREAD = "threading.Thread(target=ps.acquire, args=[station], daemon=True).start(); on.wait(60)"
+
+
+@pytest.mark.parametrize(
+    ("start", "end"),
+    [
+        (IN_A_THREAD, "raise KeyboardInterrupt"),
+        (IN_A_THREAD, "station._guard.close()"),  # As with instruments that no station file opened.
+        ("station.lo.output(True)", ""),
+    ],
+    ids=["interrupted", "unguarded", "by hand"],
+)
+@pytest.mark.long
+def test_an_interpreter_that_exits_switches_the_rf_off(start, end, tmp_path):
+    with ps.serve("circuit-qed", seed=1) as server:
+        server.write_station(tmp_path / "wired.yaml")
+        command = [sys.executable, "-c", ENDING.format(start=start, end=end), tmp_path / "wired.yaml"]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as program:
+            program.stdout.readline()
+            assert outputs_on(server.twin)
+        assert outputs_on(server.twin) == set()
+
+
 def test_closing_a_windows_console_switches_the_rf_off(monkeypatch):
     handlers, seen = [], []
     kernel = SimpleNamespace(SetConsoleCtrlHandler=lambda one, add: (handlers.append if add else handlers.remove)(one))
