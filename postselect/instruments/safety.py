@@ -5,12 +5,13 @@ import ctypes
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from postselect._interrupts import uninterrupted
-from postselect.errors import InstrumentError
+from postselect.errors import InstrumentError, PostselectWarning
 from postselect.instruments.source import Source
 
 #: A link that has just failed is opened anew, and so is one that fails now.
@@ -62,8 +63,16 @@ def watched(sources: Sequence[Source]) -> Iterator[None]:
 def off_at_exit(sources: Sequence[Source]) -> Iterator[None]:
     """For an interpreter that exits without leaving the block, as it does in a daemon thread.
 
-    The last hook to be registered runs first, so this one comes before those that close the sources' links.
+    The last hook to be registered runs first, so this one comes before those that close the sources' links. A signal
+    that has no handler runs no hook, and only the main thread can give it one, so any other is warned.
     """
+    if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL and not all(one.simulated for one in sources):
+        warnings.warn(
+            "SIGTERM would end the process with the RF on, since only the main thread can arrange to catch it. Open "
+            "the station with open_station in the main thread. Any thread may then take the shots.",
+            PostselectWarning,
+            stacklevel=1,
+        )
     hook = atexit.register(lambda: _halt([one for one in sources if Source.is_valid(one)]))
     try:
         yield

@@ -47,6 +47,11 @@ class Source(Instrument, Referenced):
         )
 
     @property
+    def simulated(self) -> bool:
+        """Whether it is part of a twin in this process, and so ends with it."""
+        return False
+
+    @property
     @abstractmethod
     def link_failed(self) -> bool: ...
 

@@ -10,7 +10,7 @@ from qcodes.instrument_drivers.rohde_schwarz import RohdeSchwarzSGS100A
 from qcodes.parameters import Parameter
 
 from postselect.errors import InputError, InstrumentError
-from postselect.instruments.connection import Dialect
+from postselect.instruments.connection import TWIN_ADDRESS, Dialect
 from postselect.instruments.linked import Linked, complete_parameters
 from postselect.instruments.source import Emission, Source, checked_power
 
@@ -30,6 +30,10 @@ class VisaSource(Linked, Source):
         self._max_power = checked_power(name, "max_power", max_power)
         super().__init__(name, address, **kwargs)
         self._add_limit()
+
+    @property
+    def simulated(self) -> bool:
+        return bool(TWIN_ADDRESS.fullmatch(self.connection.resource_name))
 
     @property
     def link_failed(self) -> bool:

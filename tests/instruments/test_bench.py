@@ -196,6 +196,26 @@ def test_an_interpreter_that_exits_switches_the_rf_off(start, end, tmp_path):
         assert outputs_on(server.twin) == set()
 
 
+UNGUARDED = """
+import sys, threading, warnings, postselect as ps
+def count(name):
+    with warnings.catch_warnings(record=True, action="always") as seen, ps.open_station(name):
+        print(sum("SIGTERM" in str(one.message) and one.category is ps.PostselectWarning for one in seen))
+def in_a_thread(name):
+    (thread := threading.Thread(target=count, args=[name])).start()
+    thread.join()
+in_a_thread("circuit-qed"), in_a_thread("transmon"), in_a_thread(sys.argv[1]), count(sys.argv[1])
+"""
+
+
+@pytest.mark.long
+def test_real_sources_that_are_opened_where_no_signal_can_be_caught_give_a_warning(tmp_path):
+    with ps.serve("circuit-qed", seed=1) as server:  # It gives this process a handler, so another is needed.
+        server.write_station(tmp_path / "wired.yaml")
+        printed = subprocess.check_output([sys.executable, "-c", UNGUARDED, "wired.yaml"], cwd=tmp_path, text=True)
+    assert printed.split() == ["0", "0", "1", "0"]
+
+
 def test_closing_a_windows_console_switches_the_rf_off(monkeypatch):
     handlers, seen = [], []
     kernel = SimpleNamespace(SetConsoleCtrlHandler=lambda one, add: (handlers.append if add else handlers.remove)(one))

@@ -12,6 +12,7 @@ from qcodes.parameters import Parameter
 from postselect._checks import positive_number, whole_number
 from postselect.errors import InputError, InstrumentError
 from postselect.instruments.assembly import Assembly
+from postselect.instruments.connection import TWIN_ADDRESS
 from postselect.instruments.linked import find_part
 from postselect.instruments.qblox import limits, programs
 from postselect.instruments.qblox.cluster import Job, QbloxCluster
@@ -62,6 +63,10 @@ class OnCluster(Assembly, Source):
     @property
     def _output(self) -> Parameter:
         return self._switch
+
+    @property
+    def simulated(self) -> bool:
+        return bool(TWIN_ADDRESS.fullmatch(self.cluster._address))
 
     @property
     def link_failed(self) -> bool:
