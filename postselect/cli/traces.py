@@ -1,10 +1,12 @@
 """The options for records with no outcomes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 import postselect as ps
+from postselect._units import has_unit
 from postselect.cli.options import FILE, HERTZ, assignments, number_or_text, number_with_error, together
 
 _STEERING = ("band", "modes", "tones", "mains", "fixed", "start", "floor", "coupling", "forces")
@@ -19,8 +21,19 @@ def _measured(flag: str, unit: str, help: str) -> Any:
     return _option(flag, type=number_with_error, metavar=f"{unit}[,ERROR]", help=help)
 
 
+def _led_by_hertz(count: int) -> Callable[[str], Any]:
+    """Numbers between commas, of which the first `count` are frequencies and may have a unit."""
+
+    def numbers(text: str) -> Any:
+        parts = text.split(",")
+        parts[:count] = [str(HERTZ(one)) if has_unit(one) else one for one in parts[:count]]
+        return number_with_error(",".join(parts))
+
+    return numbers
+
+
 options = together(
-    _option("--band", type=number_with_error, metavar="LOW,HIGH", help="fit only between these frequencies."),
+    _option("--band", type=_led_by_hertz(2), metavar="LOW,HIGH", help="fit only between these frequencies."),
     _option("--mode", "modes", type=HERTZ, multiple=True, metavar="HZ", help="a mode's rough frequency. Repeatable."),
     _option("--modes", "count", type=int, metavar="N", help="how many modes there are."),
     _option("--tone", "tones", type=HERTZ, multiple=True, metavar="HZ", help="a known tone. Repeatable."),
@@ -35,14 +48,19 @@ options = together(
     _option(
         "--calibration-tone",
         "tone",
-        type=number_with_error,
+        type=_led_by_hertz(1),
         metavar="HZ,METRES[,ERROR]",
         help="a tone of known amplitude.",
     ),
     _measured("--temperature", "KELVIN", "that of the modes' bath."),
     _measured("--mass", "KG", "the modes' mass."),
     _measured("--drag", "KG/S", "the friction coefficient."),
-    _option("--carrier", type=HERTZ, metavar="HZ", help="the frequency that was mixed down to give I and Q."),
+    _option(
+        "--carrier",
+        type=HERTZ,
+        metavar="HZ",
+        help="the frequency that was mixed down before the record was stored; it is added to each mode's own.",
+    ),
     _option(
         "--target", type=click.Choice(["next-sample", "state"]), help="what the stored or exported filter estimates."
     ),
