@@ -34,7 +34,8 @@ def calibrate(
 ) -> Calibration | QubitCalibration:
     """Measure the device's constants, and set the station to them.
 
-    The station's own values are the first guess. It keeps them if the calibration fails.
+    The station's own values are the first guess. It keeps them if the calibration ends in an error. If only a check
+    fails it takes the new ones, and a comment at the top of any file that it then writes names that check.
 
     Args:
         station: An open station of real knobs, such as "circuit-qed".
@@ -87,9 +88,10 @@ def calibrate(
         with suppress(InstrumentError, InputError):
             lab.update(before)
         raise
-    if path is not None:
-        assert isinstance(station, loading.Station)
-        station.save(path, overwrite=overwrite)
+    if isinstance(station, loading.Station):
+        station._file.failed_checks = [one.name for one in result.checks if one.passed is False]
+        if path is not None:
+            station.save(path, overwrite=overwrite)
     return result
 
 

@@ -3,7 +3,8 @@
 import copy
 import io
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from postselect.instruments.homodyne import checked_sites
 from postselect.records.files import atomic_write, existing_file
 from postselect.records.geometry import parse_shape
 
+_CAUTION = "# CAUTION: the last calibration failed the checks"
 _FOLDER = Path(__file__).parent
 _TWIN, _DIGITIZER, _CARD = "postselect.Twin", "postselect.HomodyneDigitizer", "postselect.ATS9360"
 _CLUSTER = "postselect.QbloxCluster"
@@ -75,6 +77,8 @@ class StationFile:
         for name, entry in self.instruments.items():
             if not isinstance(entry, dict):
                 raise InputError(f"{self.path} is not a valid station file: {name} has no type.")
+        #: The checks that a calibration failed, once there has been one. A comment at the top then names them.
+        self.failed_checks: Sequence[str] | None = None
         twinned = self.twin_lines()
         if twinned and (
             real := [name for name, one in self.instruments.items() if "address" in one and name not in twinned]
@@ -97,7 +101,10 @@ class StationFile:
         stream, yaml = io.StringIO(), ruamel.yaml.YAML(pure=True)
         yaml.width = 120
         yaml.dump(self._content, stream)
-        return stream.getvalue()
+        if self.failed_checks is None:
+            return stream.getvalue()
+        caution = f"{_CAUTION} {', '.join(self.failed_checks)}. Do not trust its constants.\n"
+        return caution * bool(self.failed_checks) + re.sub(f"(?m)^{_CAUTION}.*\n", "", stream.getvalue())
 
     def write(self, path: PathLike, *, overwrite: bool) -> None:
         with atomic_write(path, overwrite=overwrite) as scratch:

@@ -193,3 +193,14 @@ def test_bad_requests_name_the_cause(cli, line, message):
     reply = cli(line)
     assert reply.status == 2
     assert message in reply.err
+
+
+@pytest.mark.long
+def test_a_station_file_names_the_checks_that_its_last_calibration_failed(cli, tmp_path):
+    reply = cli("calibrate circuit-qed --seed 1 --shots 300 --set input_range=0.05 --strict -o clipped.yaml")
+    caution, rest = (tmp_path / "clipped.yaml").read_text("utf-8").split("\n", 1)
+    assert (reply.status, "failed the checks clipping" in caution, rest[:19]) == (1, True, "# A superconducting")
+    with ps.open_station("clipped.yaml", seed=1, settings={"input_range": 0.4}) as station:
+        station.save("copied.yaml")
+        ps.calibrate(station, shots=300, path="sound.yaml")
+    assert [(tmp_path / f"{name}.yaml").read_text("utf-8").count(caution) for name in ("copied", "sound")] == [1, 0]
