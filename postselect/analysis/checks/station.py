@@ -44,11 +44,13 @@ def expected_of(settings: Sequence[Residuals]) -> Expected:
 def against_the_model(
     run: xr.Dataset, expected: Expected, found: Mapping[str, Variances], method: str, scores: Sequence[Score]
 ) -> Iterator[Check]:
+    # A filter that was preferred to a learned one leaves no more than that.
+    learned = any(one in _LEARNED for one in (method, *(score.method for score in scores)))
     for name, stated in expected.items():
         measured, wanted = found[name].conditional_variance, stated["conditional_variance"]
         miss, limit = measured.value - wanted, _TOLERANCE * wanted + 4 * measured.error
         # A filter that was not learned, or was learned from few shots, leaves more by right.
-        fails = miss < -limit or (miss > limit and method in _LEARNED and found[name].shots >= 300)
+        fails = miss < -limit or (miss > limit and learned and found[name].shots >= 300)
         message = f"The conditional variance of {name} is {measured}, and the station's model gives {wanted:.3g}."
         remedy = " The station is not what its file says. Run `postselect calibrate`."
         yield Check("expected_variance", not fails, message + remedy * bool(fails), abs(miss), limit)
