@@ -318,6 +318,7 @@ class QbloxDigitizer(HomodyneDigitizer):
         triggers: list[dict[str, Any]] = [{}]
         if weighing.window is not None:
             # Only rejections are sent, so that two triggers never meet on the network.
+            # No sum exceeds the number of weights, so a threshold that is clipped is out of reach before and after.
             sums = (np.array(weighing.window) - weighing.offset) / self._scale(weighing)
             sent = {
                 "thresholded_acq_trigger_en": True,
