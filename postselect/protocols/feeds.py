@@ -38,6 +38,9 @@ class Feed(ABC):
     def batches(self, first: int, stop: int) -> Iterator[Capture]:
         """The run's shots from number `first`."""
 
+    def finish(self) -> None:  # noqa: B027
+        """After the last batch, and still inside `live`."""
+
     def figures(self) -> tuple[dict[str, Any], list[str]]:
         """The attributes and the warnings that change as shots are taken, for those so far."""
         return {}, []

@@ -125,6 +125,7 @@ def herald(
             for part in _taken(feed, one, window, shots, records):
                 parts.append(part)
                 step(part.sizes["shot"])
+            feed.finish()
     except BaseException as failure:
         if parts:
             failure.heralded = finished(0)  # type: ignore[attr-defined]

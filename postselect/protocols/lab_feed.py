@@ -170,6 +170,10 @@ class LabFeed(Feed):
             )
             first += count
 
+    def finish(self) -> None:
+        if self._watch is not None:
+            self._watch.finish()
+
     def figures(self) -> tuple[dict[str, Any], list[str]]:
         if self._watch is None:
             return {}, []

@@ -105,6 +105,7 @@ class Taking:
                     if progress and (estimate := self._running.estimate()):
                         bar.set_postfix_str(f"variance {estimate}", refresh=False)
                     bar.update(len(capture.outcome))
+        self._feed.finish()
         self._check_error()
         self._store.append({}, {**self._changing_attrs(), "complete": 1})
 

@@ -1,5 +1,6 @@
 """Watching a station while it takes a run: its phases, its model, and what its readout adds."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,9 +10,9 @@ import numpy as np
 
 from postselect._typing import Array
 from postselect.analysis.core.check import Check
-from postselect.analysis.inference.device import DeviceFit
+from postselect.analysis.inference.device import DeviceFit, Misfit
 from postselect.analysis.inference.readout import Readout
-from postselect.analysis.inference.tracking import Tracker
+from postselect.analysis.inference.tracking import Step, Tracker
 from postselect.analysis.inference.trials import Setup, Trial
 from postselect.protocols import lab_checks, phases
 from postselect.protocols.lab import Lab
@@ -25,6 +26,10 @@ _SHOTS, _SECONDS = 500, 20.0
 _DRIFT, _LEAST_DRIFT = 0.1, 0.3
 #: A step of more degrees is beyond first order. So often at most are the phases then searched for anew.
 _JUMP, _MOST_JUMPS = 15.0, 3
+
+
+def _is_gross(misfit: Misfit) -> bool:
+    return misfit.significance > 8 and misfit.excess > 0.1
 
 
 class Watch:
@@ -50,7 +55,10 @@ class Watch:
         self._sound = all(one.passed is not False for one in self.checks_of_model())
         self._steps: list[float] = []
         self._jumps: list[tuple[int, int]] = []
-        self._taken = self._since = 0
+        #: The shots of this sitting, those since the phases were last measured, and the number of the run's next one.
+        self._taken = self._since = self._next = 0
+        #: Whether those last shots show a jump by themselves, which is all that a run that breaks off can tell.
+        self._spoilt = False
 
     def _variances(self, setup: Setup, angle: float) -> dict[str, float]:
         """Those that the station's file leads one to expect."""
@@ -84,25 +92,34 @@ class Watch:
     def observe(self, turn: int, signals: Array, *, whole: bool) -> None:
         """Take a burst (shot, site, time) that ends in the angle number `turn`. Unless `whole`, it is only counted."""
         self._taken, self._since = self._taken + len(signals), self._since + len(signals)
+        self._next += len(signals)
         if whole and len(signals) > 1:
             now, setup = self._lab.phase_offsets(as_constants=True), self._setups[turn]
             turns = {name.removesuffix("_phase_offset"): now[name] - one for name, one in self._offsets.items()}
             trial = Trial.of(replace(setup, knobs=setup.knobs.turned(turns)), [signals], **self._coarsely)
             self._tracker.observe(turn, trial)
+            self._spoilt = self._sound and _is_gross(self._tracker.step(self._drift).misfit)
+
+    @property
+    def _seconds(self) -> float:
+        return self._since * self._lab.digitizer.timing.period
+
+    @property
+    def _drift(self) -> float:
+        return max(_LEAST_DRIFT, _DRIFT * math.sqrt(self._seconds))
+
+    @property
+    def _stretch(self) -> tuple[int, int]:
+        return self._next - self._since, self._next - 1
 
     def correct_if_due(self, shot: int) -> None:
         """Before the run's shot of this number."""
-        lab, seconds = self._lab, self._since * self._lab.digitizer.timing.period
-        if self._since < (_SHOTS if seconds < _SECONDS else _SHOTS / 5):
+        lab, self._next = self._lab, shot
+        if self._since < (_SHOTS if self._seconds < _SECONDS else _SHOTS / 5):
             return
-        for angle in phases.ANGLES[:2]:
-            self._tracker.observe(("probe", angle), phases.probe(lab, angle, int(_SHARE * self._since / 2)))
-        step = self._tracker.step(max(_LEAST_DRIFT, _DRIFT * math.sqrt(seconds)))
+        step, jumped = self._judge(self._tracker)
         present, largest = lab.phase_offsets(as_constants=True), max(map(abs, step.degrees.values()))
         device = replace(self._fit.device, **{name: present[name] + by for name, by in step.degrees.items()})
-        jumped = largest > max(_JUMP, 2 * step.error) or (step.misfit.significance > 8 and step.misfit.excess > 0.1)
-        if jumped := jumped and self._sound:
-            self._jumps.append((shot - self._since, shot - 1))
         if jumped and len(self._jumps) <= _MOST_JUMPS:
             phases.lock(lab, self._fit.device, max(phases.FEWEST, self._since // 4))
         elif largest < 3 * _JUMP:
@@ -110,6 +127,26 @@ class Watch:
         self._steps += [by for name, by in step.degrees.items() if not name.startswith("drive")]
         self._tracker.turned_to(lab.phase_offsets(as_constants=True), None if jumped else step)
         self._since = 0
+
+    def finish(self) -> None:
+        """Judge the last shots too. Nothing is left to correct, so the trials that this takes serve nothing else."""
+        if self._since and self._sound and self._judge(copy.deepcopy(self._tracker), phases.FEWEST)[1]:
+            self._tracker.turned_to(self._lab.phase_offsets(as_constants=True), None)
+
+    def _judge(self, tracker: Tracker, fewest: int = 0) -> tuple[Step, bool]:
+        """Measure how far the phases have moved. If that is a jump, note its shots."""
+        for angle in phases.ANGLES[:2]:
+            tracker.observe(
+                ("probe", angle), phases.probe(self._lab, angle, max(fewest, int(_SHARE * self._since / 2)))
+            )
+        step, priors = tracker.step(self._drift), self._fit.priors
+        # A step is the difference of two measurements, and the earlier is at least as good as the first fit.
+        errors = dict(zip(priors, np.sqrt((step.found.covariance + self._fit.covariance).diagonal()), strict=True))
+        far = any(abs(by) > max(_JUMP, 4 * errors[name] * priors[name]) for name, by in step.degrees.items())
+        if jumped := self._sound and (far or _is_gross(step.misfit)):
+            self._jumps.append(self._stretch)
+        self._spoilt = False
+        return step, jumped
 
     def noises(self) -> list[ReadoutNoise]:
         """For each angle, over the shots so far."""
@@ -126,7 +163,8 @@ class Watch:
             first["unconditional_variance"] / first["conditional_variance"],
             self._taken * self._lab.geometry.sites,
         )
-        moved = lab_checks.of_phases(self._steps, self._jumps, swing if np.isfinite(swing) else 1.0, max(count, 1))
+        jumps = self._jumps + [self._stretch] * self._spoilt
+        moved = lab_checks.of_phases(self._steps, jumps, swing if np.isfinite(swing) else 1.0, max(count, 1))
         return {
             "checks": [vars(one) for one in (*self.checks_of_model(), moved)],
             "assumptions": lab_checks.assumptions(self._lab),

@@ -41,26 +41,31 @@ def expected_of(settings: Sequence[Residuals]) -> Expected:
     }
 
 
+def _cause_of_a_miss(run: xr.Dataset) -> str:
+    for one in stored_checks(run):
+        # One with a statistic is about the phases' scatter, which wrong constants raise too.
+        if one.name in ("phases",) and one.passed is False and one.statistic is None:
+            return f"The check {one.name} names the likely cause."
+    return "The station is not what its file says. Run `postselect calibrate`."
+
+
 def against_the_model(
     run: xr.Dataset, expected: Expected, found: Mapping[str, Variances], method: str, scores: Sequence[Score]
 ) -> Iterator[Check]:
     # A filter that was preferred to a learned one leaves no more than that.
     learned = any(one in _LEARNED for one in (method, *(score.method for score in scores)))
+    cause = _cause_of_a_miss(run)
     for name, stated in expected.items():
         measured, wanted = found[name].conditional_variance, stated["conditional_variance"]
         miss, limit = measured.value - wanted, _TOLERANCE * wanted + 4 * measured.error
         # A filter that was not learned, or was learned from few shots, leaves more by right.
         fails = miss < -limit or (miss > limit and learned and found[name].shots >= 300)
         message = f"The conditional variance of {name} is {measured}, and the station's model gives {wanted:.3g}."
-        remedy = " The station is not what its file says. Run `postselect calibrate`."
-        yield Check("expected_variance", not fails, message + remedy * bool(fails), abs(miss), limit)
+        yield Check("expected_variance", not fails, f"{message} {cause}" if fails else message, abs(miss), limit)
     for score in scores if expected and station_report.of(run).get("plain") else ():
         if score.method == "analytic":
             limit = _LOSS * score.residual_variance.value + 4 * score.excess.error
-            message = (
-                f"The filter of the station's model leaves {score.excess} more than the learned one, so the station is "
-                "not what its file says. Run `postselect calibrate`."
-            )
+            message = f"The filter of the station's model leaves {score.excess} more than the learned one. {cause}"
             passed = score.excess.value < limit
             fine = "The filter of the station's model does about as well as the learned one."
             yield Check("model_filter", passed, fine if passed else message, score.excess.value, limit)
