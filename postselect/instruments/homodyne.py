@@ -109,6 +109,8 @@ class HomodyneDigitizer(Assembly):
         super().__init__(name, **kwargs)
         #: What the lab believes of its detector, once a station has said so.
         self.notes: DeviceNotes | None = None
+        #: What the source on each line did during the last burst.
+        self.emitted: dict[str, Emission] = {}
         self._live, self._clipped, self._moved = False, False, np.zeros(2)
         for key, one in _SETTINGS.items():
             self.add_parameter(
@@ -288,6 +290,7 @@ class HomodyneDigitizer(Assembly):
         if changed := [line for line, now in self.emissions().items() if now != before[line]]:
             names = [tones.lines[line].name for tones in self.tones for line in changed if line in tones.lines]
             raise InstrumentError(f"The settings of {', '.join(names)} changed during the shots.")
+        self.emitted = before
 
     def _record(self, segments: Segments, recorders: Sequence[Recorder]) -> list[Waveform]:
         """Each recorder arms the next in place of starting the triggers, so all are armed when the last one does."""

@@ -15,7 +15,8 @@ from postselect.analysis.inference.assignment import Assignment
 from postselect.errors import InputError
 from postselect.instruments.digitizer import Capture, Layout
 from postselect.protocols.feeds import Feed
-from postselect.protocols.qubit_lab import QubitLab
+from postselect.protocols.knobs import KnobWatch
+from postselect.protocols.qubit_lab import QubitLab, pulse
 from postselect.records import station_report
 from postselect.records.discrete import ReadoutError, readout_errors
 from postselect.records.quadratures import shot_angles
@@ -46,6 +47,7 @@ class QubitFeed(Feed):
             raise InputError(f"reference_shots must be 0, or at least 200; got {digitizer.reference_shots()}.")
         self._references = digitizer.reference_shots() or min(max(shots // 2, _FEWEST_REFERENCES), _MOST_REFERENCES)
         self._assignment: Assignment | None = None
+        self._knobs: KnobWatch | None = None
         #: The shots of this sitting; and of a resumed run its shots, readout errors and report so far.
         self._taken, self._earlier, self._reports = 0, (0, ReadoutError(0, 0)), list[dict[str, Any]]()
 
@@ -62,21 +64,24 @@ class QubitFeed(Feed):
 
     def batches(self, first: int, stop: int) -> Iterator[Capture]:
         self._assignment = self._assignment or self._lab.assignment(self._references)
+        self._knobs = self._knobs or KnobWatch(self._lab, [pulse(*one) for one in _PULSES])
         while first < stop:
             turn, count = first // self._burst, min(stop - first, self._burst - first % self._burst)
             (axis,) = shot_angles(self.layout.measure, turn, turn + 1, 1)
             records, readouts = self._lab.shots(count, *_PULSES[int(axis)])
+            self._knobs.observe(int(axis), first)
             self._taken, first = self._taken + count, first + count
             yield Capture(
                 records[:, :1] + 1j * records[:, 1:], self._assignment.outcomes(readouts), np.full(count, axis)
             )
 
     def figures(self) -> tuple[dict[str, Any], list[str]]:
-        if self._assignment is None:
+        if self._assignment is None or self._knobs is None:
             return {}, []
         shares = np.array([self._earlier[0], self._taken]) / max(1, self._earlier[0] + self._taken)
         up, down, errors = shares * np.array([astuple(self._earlier[1]), astuple(self._assignment.errors)]).T
-        report = {"checks": [vars(self._assignment.check)], "assumptions": ASSUMPTIONS, "burst": self._burst}
+        own = [vars(one) for one in (*self._knobs.checks(), self._assignment.check)]
+        report = {"checks": own, "assumptions": ASSUMPTIONS, "burst": self._burst}
         attrs: dict[str, Any] = station_report.as_attribute([*self._reports, report])
         attrs |= {"readout_error": json.dumps([[up.sum(), down.sum(), math.hypot(*errors)]])}
         checks = [Check(**one) for one in json.loads(attrs["station"])["checks"]]

@@ -21,6 +21,10 @@ def holds_a_qubit(station: Station) -> bool:
     return any(isinstance(one, DispersiveProbe) for one in getattr(digitizer_of(station), "tones", ()))
 
 
+def pulse(degrees: float, axis: float) -> dict[str, float]:
+    return {"pulse.pulse_angle": degrees, "pulse.pulse_axis": axis}
+
+
 class QubitLab(Controls):
     def __init__(self, station: Station) -> None:
         digitizer = digitizer_of(station)
@@ -38,7 +42,7 @@ class QubitLab(Controls):
     def shots(self, count: int, degrees: float, axis: float = 0.0) -> tuple[Array, Array]:
         """The records and the readouts (shot, channel, time), with a pulse between them."""
         digitizer, timing = self.digitizer, self.digitizer.timing
-        with self.changed({"pulse.pulse_angle": degrees, "pulse.pulse_axis": axis}):
+        with self.changed(pulse(degrees, axis)):
             volts = np.concatenate([one.volts for one in digitizer.batches(count)])
         return volts[..., : digitizer.samples(timing.duration())], volts[..., digitizer.samples(timing.readout_start) :]
 

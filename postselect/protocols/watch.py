@@ -15,6 +15,7 @@ from postselect.analysis.inference.readout import Readout
 from postselect.analysis.inference.tracking import Step, Tracker
 from postselect.analysis.inference.trials import Setup, Trial
 from postselect.protocols import lab_checks, phases
+from postselect.protocols.knobs import KnobWatch
 from postselect.protocols.lab import Lab
 from postselect.records.readout import ReadoutNoise
 
@@ -43,6 +44,7 @@ class Watch:
         for one in settings:
             with lab.changed(one):
                 self._setups.append(lab.setup())
+        self._knobs = KnobWatch(lab, settings)
         pairs = list(zip(angles, self._setups, strict=True))
         self.readouts = [Readout.design(fit, setup, record, angle) for angle, setup in pairs]
         self._expected = [self._variances(replace(setup, samples=record), angle) for angle, setup in pairs]
@@ -91,6 +93,7 @@ class Watch:
 
     def observe(self, turn: int, signals: Array, *, whole: bool) -> None:
         """Take a burst (shot, site, time) that ends in the angle number `turn`. Unless `whole`, it is only counted."""
+        self._knobs.observe(turn, self._next)
         self._taken, self._since = self._taken + len(signals), self._since + len(signals)
         self._next += len(signals)
         if whole and len(signals) > 1:
@@ -166,7 +169,7 @@ class Watch:
         jumps = self._jumps + [self._stretch] * self._spoilt
         moved = lab_checks.of_phases(self._steps, jumps, swing if np.isfinite(swing) else 1.0, max(count, 1))
         return {
-            "checks": [vars(one) for one in (*self.checks_of_model(), moved)],
+            "checks": [vars(one) for one in (*self._knobs.checks(), *self.checks_of_model(), moved)],
             "assumptions": lab_checks.assumptions(self._lab),
             "expected": self._expected,
             "plain": bool(self._plain),

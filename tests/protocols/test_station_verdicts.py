@@ -5,7 +5,9 @@ import warnings
 import pytest
 
 import postselect as ps
+from postselect.analysis.checks.station import stored_checks
 from postselect.analysis.design import auto
+from postselect.protocols.taking import Taking
 from postselect.protocols.watch import Watch
 
 
@@ -61,3 +63,30 @@ def test_a_jump_is_named_when_a_cluster_heralds(monkeypatch):
         learned, offset = ps.analyze(taken(station, shots=600), method="wiener"), station.twin.lo_phase_offset
         before_shot(monkeypatch, 0, lambda: offset(offset() + 60))
         assert "jumped during the shots 0 to 299," in failed(ps.herald(station, learned, shots=300))["phases"]
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "knob", "by"),
+    [
+        ("circuit-qed", "sum_source", "power", -0.5),
+        ("circuit-qed", "difference_source", "phase", 3),
+        ("cavity-qed", "drive_source", "frequency", 1),
+        ("transmon", "drive_source", "power", -0.5),
+    ],
+)
+@pytest.mark.long
+def test_a_knob_that_is_turned_between_bursts_is_named(name, source, knob, by, monkeypatch):
+    keep, turns = Taking._keep, [0, 0, 0, 0, 0, 0, by, 0, 0]
+    with ps.open_station(name, seed=1, settings={"batch": 100}) as station:
+        parameter = station[source].parameters[knob]
+
+        def kept(self, capture):
+            if turn := turns.pop(0):
+                parameter(parameter() + turn)
+            return keep(self, capture)
+
+        monkeypatch.setattr(Taking, "_keep", kept)
+        run = taken(station, shots=900, measure="all")  # The angles change, and the phases are corrected at 500.
+    (message,) = [one.message for one in stored_checks(run) if one.name == "knobs" and one.passed is False]
+    assert f"experiment: the {knob} of {source} from shot 700 on." in message
+    assert run.attrs["complete"] == 1

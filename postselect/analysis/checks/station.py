@@ -44,7 +44,7 @@ def expected_of(settings: Sequence[Residuals]) -> Expected:
 def _cause_of_a_miss(run: xr.Dataset) -> str:
     for one in stored_checks(run):
         # One with a statistic is about the phases' scatter, which wrong constants raise too.
-        if one.name in ("phases",) and one.passed is False and one.statistic is None:
+        if one.name in ("knobs", "phases") and one.passed is False and one.statistic is None:
             return f"The check {one.name} names the likely cause."
     return "The station is not what its file says. Run `postselect calibrate`."
 
