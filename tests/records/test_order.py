@@ -218,3 +218,23 @@ def test_a_long_list_with_a_column_for_the_channel(tmp_path):
         run = ps.read(tmp_path / "data")
         assert run.record.values == pytest.approx(cube.values)
         assert run.attrs["channels"] == "A, B"
+
+
+@pytest.mark.parametrize("layout", ["rows", "list", "two files"])
+@pytest.mark.parametrize("table", ["alike", "otherwise", "from one", "unnumbered"])
+def test_outcomes_and_labels_follow_the_numbers_of_the_records(layout, table, tmp_path):
+    order = np.append(RNG.permutation(12), 12 + RNG.permutation(12))
+    records = pd.DataFrame(RECORD[order]).add_prefix("sample_")
+    records.insert(0, "shot", order % 12 if layout == "two files" else order)
+    if layout == "list":
+        records = pd.DataFrame({"shot": order.repeat(20), "time": np.tile(TIMES, 24), "signal": RECORD[order].ravel()})
+    parts = [records[:12], records[12:]] if layout == "two files" else [records]
+    for index, part in enumerate(parts):
+        part.to_csv(tmp_path / f"part{index}.csv", index=False)
+    own = order if table in ("alike", "unnumbered") else RNG.permutation(24)
+    columns = {"shot": own + (table == "from one"), "outcome": OUTCOME[own], "label": own % 3}
+    pd.DataFrame(columns).iloc[:, int(table == "unnumbered") :].to_csv(listed := tmp_path / "listed.csv", index=False)
+    run = ps.read(sorted(tmp_path.glob("part*")), outcome=listed, label=listed)
+    assert run.record.values[:, 0] == pytest.approx(RECORD[order])
+    assert run.outcome.values[:, 0] == pytest.approx(OUTCOME[order])
+    assert run.label.values.tolist() == (order % 3).tolist()

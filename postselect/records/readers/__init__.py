@@ -95,11 +95,12 @@ def read(
     )
     files = [next(iter(one.values())) for one in request.sources]
     lazy, runs, interrupted = sum(file.stat().st_size for file in files) > storage.LOAD_WHOLE_BYTES, [], False
-    bases = []
+    bases, numbers = [], []
     for source, file in zip(request.sources, files, strict=True):
         run = sources.run_in(source, request.options, lazy=lazy)
         pending = run.encoding.pop("pending", arrays.Pending())
         interrupted = pending.interrupted
+        numbers.append(pending.numbers)
         bases += [] if pending.basis is None else [pending.basis]
         with formats.naming(file):
             runs.append(_as_shots(run, pending, length, drop_bad))
@@ -109,7 +110,7 @@ def read(
     schema.add_warnings(run, request.notes)
     if iq is not None and (run.attrs.get("iq") or not any("degrees" in step for step in schema.steps_of(run))):
         run = shaping.one_quadrature(run, iq)
-    run = request.completed(run, interrupted=interrupted)
+    run = request.completed(run, numbers, interrupted=interrupted)
     run = run if classify is None else classified(run, classify)
     if bases:
         if len(bases) < len(runs):

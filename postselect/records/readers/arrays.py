@@ -34,6 +34,8 @@ class Pending:
     swept: dict[str, Array] = field(default_factory=dict)
     #: Whether the writing stopped early, so that a file of outcomes may hold more shots.
     interrupted: bool = False
+    #: Those that the file gives its shots, by which a file of outcomes or labels is matched.
+    numbers: Array | None = None
 
 
 def run_from(contents: Contents, options: ReadOptions) -> xr.Dataset:
@@ -192,6 +194,7 @@ def _pending(contents: Contents, roles: Roles, options: ReadOptions, part: Part)
         {name: axes.per_shot(contents, name, part.shot_axes) for name in roles.label},
         axes.swept_labels(contents, part, options.axes, roles.label),
         any(contents.arrays[name].interrupted for name in roles.record + roles.outcome),
+        choosing.shot_numbers(contents, len(part.values), roles.used),
     )
 
 

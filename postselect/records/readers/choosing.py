@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -132,7 +133,22 @@ def _lock_in_outputs(contents: Contents, found: list[str]) -> list[str]:
     return pair if streamed else []
 
 
-def listed_in(contents: Contents, name: str | None, role: str) -> Array:
+class Listed(NamedTuple):
+    """A value for each shot from a file of its own. If that numbers its shots, they are sorted by those numbers."""
+
+    values: Array
+    numbers: Array | None
+
+    def for_shots(self, numbers: Array | None) -> Array:
+        """In the order of records with these numbers. Values that no record has a number for come last."""
+        if self.numbers is None or numbers is None or len(numbers) > len(self.numbers):
+            return self.values
+        known = np.isin(numbers, self.numbers).all()
+        places = np.searchsorted(self.numbers, numbers) if known else np.argsort(np.argsort(numbers))
+        return self.values[np.append(places, np.setdiff1d(np.arange(len(self.values)), places))]
+
+
+def listed_in(contents: Contents, name: str | None, role: str) -> Listed:
     """The outcomes or the labels, as `role` says, in a file of their own."""
     if contents.cut:
         raise InputError(contents.cut)
@@ -148,14 +164,16 @@ def listed_in(contents: Contents, name: str | None, role: str) -> Array:
             f"Several arrays, or none, could be the {role}s. Found: {contents.listing()}. Write --{role} FILE:NAME."
         )
     values = np.atleast_1d(np.stack([contents.arrays[one].values()[0].squeeze() for one in found], -1).squeeze())
-    return _in_order_of_shots(contents, values, found)
+    if (numbers := shot_numbers(contents, len(values), found)) is None:
+        return Listed(values, None)
+    return Listed(values[np.argsort(numbers)], np.sort(numbers))
 
 
-def _in_order_of_shots(contents: Contents, values: Array, used: Sequence[str]) -> Array:
-    """A table that numbers its shots may have been sorted by something else."""
+def shot_numbers(contents: Contents, shots: int, used: Sequence[str]) -> Array | None:
+    """Those that a file gives its shots. A table may have been sorted by something else."""
     for name, one in contents.arrays.items():
-        if names.counts_shots(name) and name not in used and one.shape == values.shape[:1]:
+        if names.counts_shots(name) and name not in used and one.shape == (shots,):
             numbers = one.load()
             if bookkeeping.is_whole(numbers) and len(np.unique(numbers)) == len(numbers):
-                return values[np.argsort(numbers)]
-    return values
+                return numbers
+    return None

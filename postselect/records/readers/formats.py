@@ -37,9 +37,22 @@ READERS = (
 _HEAD_BYTES = 4096
 
 
-def is_stored_run(file: Path, options: ReadOptions) -> bool:
-    with blaming(file, hdf5.NAME):
-        return options.raw is None and hdf5.recognises(_head(file)) and native.recognises(file)
+@contextmanager
+def stored_run(file: Path, options: ReadOptions) -> Iterator[Path | None]:
+    """The file if it is in postselect's own format, or its unpacked copy, which lasts for the block; else None."""
+    with ExitStack() as stack:
+        with blaming(file, "a compressed file"):
+            path, head = file, _head(file)
+            if options.raw is None and packed.recognises(head) and hdf5.recognises(packed.inner_head(file, head)):
+                path = packed.unpacked(file, head, stack)
+        with blaming(file, hdf5.NAME):
+            own = options.raw is None and hdf5.recognises(_head(path)) and native.recognises(path)
+        yield path if own else None
+
+
+def format_of(file: Path, options: ReadOptions) -> str:
+    with ExitStack() as stack, blaming(file, "a compressed file"):
+        return _reader_of(file, options, stack)[0].NAME
 
 
 def described_by(file: Path) -> Path | None:

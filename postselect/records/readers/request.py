@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 import xarray as xr
 
 from postselect._checks import positive_number
@@ -27,8 +28,8 @@ class Request:
     notes: list[str]
     #: How many of each shot's last samples make its outcome, if any do.
     last: int | None
-    outcomes: Array | None
-    labels: dict[str, Array]
+    outcomes: choosing.Listed | None
+    labels: dict[str, choosing.Listed]
 
     @classmethod
     def of(
@@ -66,30 +67,45 @@ class Request:
             parse_axes(axes),
             decimal,
             trigger,
-            0 if last else None if listed is None else len(listed) // len(groups),
+            0 if last else None if listed is None else len(listed.values) // len(groups),
             tuple(map(str, _several(input))),
             tuple(own for file, own in labels if own and not file),
             raw,
             drop_bad,
             site is not None,
-            classify is not None or (listed is not None and few_values(listed) is not None),
+            classify is not None or (listed is not None and few_values(listed.values) is not None),
         )
         if tables and options.labels:
             raise InputError("The labels must all stand in files of their own, or all beside the record.")
         return cls(groups, options, notes + more, int(last[1] or 1) if last else None, listed, tables)
 
-    def completed(self, run: xr.Dataset, *, interrupted: bool) -> xr.Dataset:
-        """With its outcomes and labels. If its last shots were lost, so are theirs."""
+    def completed(self, run: xr.Dataset, numbers: list[Array | None], *, interrupted: bool) -> xr.Dataset:
+        """With its outcomes and labels. If its last shots were lost, so are theirs.
+
+        `numbers` are those that each file of records gives its shots.
+        """
+        order = _joined(numbers)
+        order = order if order is not None and len(order) == run.sizes["shot"] else None
         kept = slice(run.sizes["shot"] if interrupted and run.sizes["shot"] > 1 else None)
         if self.last is not None:
             run = shaping.last_as_outcome(run, self.last, both=self.options.discrete)
         elif self.outcomes is not None:
-            run = schema.with_outcomes(run, self.outcomes[kept])
-            left = len(self.outcomes) - len(self.outcomes[kept])
+            run = schema.with_outcomes(run, (outcomes := self.outcomes.for_shots(order))[kept])
+            left = len(outcomes) - len(outcomes[kept])
             schema.add_warnings(
                 run, [f"The last {left} outcome(s) have no whole shot, and were left out."] * bool(left)
             )
-        return with_labels(run, {name: one[kept] for name, one in self.labels.items()}) if self.labels else run
+        labels = {name: one.for_shots(order)[kept] for name, one in self.labels.items()}
+        return with_labels(run, labels) if labels else run
+
+
+def _joined(numbers: list[Array | None]) -> Array | None:
+    """If the numbers start again in each file, they are counted on from one file to the next."""
+    if len(known := [one for one in numbers if one is not None]) < len(numbers):
+        return None
+    if len(np.unique(joined := np.concatenate(known))) == len(joined):
+        return joined
+    return np.argsort(np.lexsort((joined, np.repeat(np.arange(len(known)), [len(one) for one in known]))))
 
 
 def _several(given: PathLike | Iterable[PathLike] | None) -> list[PathLike]:
@@ -108,7 +124,7 @@ def _source(given: PathLike) -> tuple[Path | None, str | None]:
     return None, str(given)
 
 
-def _listed(file: Path, name: str | None, role: str, decimal: str | None) -> Array:
+def _listed(file: Path, name: str | None, role: str, decimal: str | None) -> choosing.Listed:
     options = ReadOptions(name, axes=("time", "site"), decimal=decimal, dt=1.0)
     with formats.opened(file, options) as contents:
         return choosing.listed_in(contents, options.within(contents.group).record if contents.group else name, role)

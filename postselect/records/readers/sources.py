@@ -60,7 +60,7 @@ def grouped(files: list[Path], options: ReadOptions) -> tuple[list[Source], list
     """Scopes save a file for each channel and trigger, such as C1Trace00000 and C2Trace00000."""
     marks = [_CHANNEL.search(one.stem) for one in files]
     channels = sorted({mark[0] for mark in marks if mark}, key=names.natural)
-    if len(channels) < 2 or not all(marks) or formats.is_stored_run(files[0], options):
+    if len(channels) < 2 or not all(marks) or _is_stored_run(files[0], options):
         return [{"": one} for one in files], []
     groups: dict[Path, Source] = {}
     for file, mark in zip(files, marks, strict=True):
@@ -82,13 +82,18 @@ def grouped(files: list[Path], options: ReadOptions) -> tuple[list[Source], list
     return [{one: groups[trigger][one] for one in channels} for trigger in order], notes
 
 
+def _is_stored_run(file: Path, options: ReadOptions) -> bool:
+    with formats.stored_run(file, options) as stored:
+        return stored is not None
+
+
 def run_in(source: Source, options: ReadOptions, *, lazy: bool) -> xr.Dataset:
     first = next(iter(source.values()))
     if "" not in source:
         return _of_channels(source, options)
-    if formats.is_stored_run(first, options):
-        with formats.blaming(first, "a stored run"):
-            return native.read(first, options, lazy=lazy)
+    with formats.stored_run(first, options) as stored, formats.blaming(first, "a stored run"):
+        if stored is not None:
+            return native.read(stored, options, lazy=lazy and stored == first)
     with formats.opened(first, options) as contents:
         return arrays.run_from(contents, options)
 

@@ -1,5 +1,8 @@
 """What a file holds, and why it is read as it is."""
 
+import re
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -10,6 +13,9 @@ from postselect.records.readers import arrays, formats, sources
 from postselect.records.readers.contents import Contents, some_of
 from postselect.records.readers.request import Request
 from postselect.records.readers.settings import text_of
+
+#: A table has no arrays until its layout is known, so its reader asks for these as it opens the file.
+_SETTLES_A_TABLE = re.compile(r"--(axes|decimal|record)\b")
 
 
 def survey(request: Request) -> dict[str, Any]:
@@ -22,21 +28,32 @@ def survey(request: Request) -> dict[str, Any]:
     why = [f"The names of the files make them the channels {some_of(list(source))}."] * (len(source) > 1)
     if len(request.sources) > 1:
         why.append(f"{len(request.sources)} files or groups of files give their shots in turn, from {file.name} on.")
-    if formats.is_stored_run(file, options):
-        with h5py.File(file, locking=False) as stored:
-            held = [
-                _entry(name, one.shape, text_of(one.attrs.get("units", "")))
-                for name, one in stored.items()
-                if getattr(one, "size", 0)
-            ]
-        return {"format": "postselect", "instrument": "", "arrays": held, "settings": {}, "reasons": why}
-    with formats.opened(file, options) as contents:
+    blank = {"instrument": "", "arrays": [], "settings": {}, "reasons": why}
+    with formats.stored_run(file, options) as path:
+        if path is not None:
+            return {"format": "postselect", **blank, "arrays": _stored_in(path)}
+    with ExitStack() as stack:
+        try:
+            contents = stack.enter_context(formats.opened(file, options))
+        except InputError as error:
+            if not _SETTLES_A_TABLE.search(str(error)):
+                raise
+            return {"format": formats.format_of(file, options), **blank}
         found = _held(contents)
         try:
             arrays.run_from(contents, options)
         except InputError:
             contents.reasons += contents.notes
         return found | {"reasons": list(dict.fromkeys(why + contents.reasons))}
+
+
+def _stored_in(path: Path) -> list[dict[str, Any]]:
+    with h5py.File(path, locking=False) as stored:
+        return [
+            _entry(name, one.shape, text_of(one.attrs.get("units", "")))
+            for name, one in stored.items()
+            if getattr(one, "size", 0)
+        ]
 
 
 def _held(contents: Contents) -> dict[str, Any]:
