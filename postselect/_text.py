@@ -1,8 +1,11 @@
-"""Text that came from a file or a user, and text for a terminal that knows few characters."""
+"""Text that came from a file or a user, text for a terminal that knows few characters, and strict JSON."""
 
 import codecs
+import json
+import math
 import sys
 import unicodedata
+from typing import Any
 
 #: The name of the error handler that spells out what an encoding lacks.
 SPELL_OUT = "postselect-spell-out"
@@ -29,6 +32,19 @@ def for_the_terminal(text: str) -> str:
     """With nothing that standard output cannot encode, as a Windows pipe cannot encode Greek letters."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, SPELL_OUT).decode(encoding)
+
+
+def as_json_text(content: dict[str, Any]) -> str:
+    return json.dumps(_without_nan(content), allow_nan=False)
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has null for a number that could not be determined."""
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _spelt(character: str) -> str:

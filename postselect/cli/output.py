@@ -1,7 +1,5 @@
 """What the commands print and write."""
 
-import json
-import math
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import postselect as ps
-from postselect._text import printable
+from postselect._text import as_json_text, printable
 from postselect.errors import InputError, PostselectWarning
 
 if TYPE_CHECKING:
@@ -23,13 +21,29 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None],
     """Refuse bad destinations before the work starts. An input is never replaced, even on request."""
     from postselect.records.files import writable_file
 
-    taken = {path.resolve() for path in inputs if path is not None}
+    read = [path for path in inputs if path is not None]
+    taken = {path.resolve() for path in read}
     for path in outputs:
         if path is not None:
-            if path.resolve() in taken:
+            if path.resolve() in taken or (overwrite and path.is_file() and _goes_with(path, read)):
                 raise InputError(f"{path} is named twice: an output cannot replace an input or another output.")
             writable_file(path, overwrite=overwrite)
             taken.add(path.resolve())
+
+
+def _goes_with(path: Path, inputs: list[Path]) -> bool:
+    """Some formats keep their samples and their settings in two files, of which either may be named."""
+    from postselect.records.readers.formats import described_by
+
+    def head(one: Path) -> Path:
+        return (described_by(one) or one).resolve()
+
+    return head(path) in {head(one) for one in inputs if one.is_file()}
+
+
+def is_report(path: Path | None) -> bool:
+    """Whether postselect wrote this page."""
+    return path is not None and path.is_file() and b"<footer>Made with postselect " in path.read_bytes()
 
 
 @contextmanager
@@ -91,18 +105,9 @@ def show(
 
 
 def print_json(content: dict[str, Any]) -> None:
-    click.echo(json.dumps(_without_nan(content), allow_nan=False))
+    click.echo(as_json_text(content))
 
 
 def warn(notes: Iterable[str]) -> None:
     for note in notes:
         click.echo(printable(f"Warning: {note}"), err=True)
-
-
-def _without_nan(value: Any) -> Any:
-    """JSON has null for a number that could not be determined."""
-    if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

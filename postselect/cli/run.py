@@ -60,7 +60,8 @@ def run(
     from postselect.protocols.acquire import stored_choice
 
     overwrite, resume = taking["overwrite"], taking["resume"]
-    output.check_outputs([report], [Path(station), path, database], overwrite=overwrite)
+    renewed = overwrite or (resume and output.is_report(report))
+    output.check_outputs([report], [Path(station), path, database], overwrite=renewed)
     output.check_outputs([path], [Path(station), database], overwrite=True)
     output.check_database(database)
     checked_options([method], None, fit, None)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from qcodes.dataset import Measurement, connect, load_or_create_experiment
 
+from postselect._text import as_json_text
 from postselect._typing import PathLike
 from postselect.analysis.results.shots import Result
 from postselect.analysis.results.sweep import QUANTITIES, Sweep
@@ -86,7 +87,7 @@ def log_result(result: Result | Sweep, database: PathLike, *, experiment: str = 
                 places = steps if setpoint == axis else summary.get("correlator", {}).get("distance", [])
                 for index, place in enumerate(places):
                     saver.add_result((setpoint, place), *((name, one[index]) for name, one in own.items()))
-            saver.dataset.add_metadata("postselect", json.dumps(summary))
+            saver.dataset.add_metadata("postselect", as_json_text(summary))
             if isinstance(result, Result) and "snapshot" in result.run.attrs:
                 saver.dataset.add_snapshot(
                     json.dumps({"station": json.loads(result.run.attrs["snapshot"])}), overwrite=True

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import postselect as ps
 
@@ -34,3 +35,20 @@ def test_info_on_a_stored_run_and_on_a_file_of_no_format(cli, small_run):
     Path("noise").write_bytes(bytes(range(256)) * 9)
     reply = cli("info noise")
     assert (reply.status, "--raw" in reply.err) == (2, True)
+
+
+def test_a_table_that_leaves_its_axes_open_is_no_error(cli, rng):
+    np.savetxt("bare.csv", rng.normal(size=(500, 3)), delimiter=",")
+    reply = cli("info bare.csv --json")
+    assert (reply.status, reply.json["run"], "--axes" in reply.json["refusal"]) == (0, None, True)
+    assert "Cannot be read as asked" in cli("info bare.csv").out
+
+
+@pytest.mark.parametrize(("named", "other"), [("meta", "data"), ("data", "meta")])
+def test_the_other_file_of_a_pair_is_an_input_too(named, other, cli, tmp_path):
+    np.arange(300, dtype="<f4").tofile("a.sigmf-data")
+    (tmp_path / "a.sigmf-meta").write_text('{"global": {"core:datatype": "rf32_le", "core:sample_rate": 1e6}}')
+    before = (tmp_path / f"a.sigmf-{other}").read_bytes()
+    assert cli(f"convert a.sigmf-{named} -o a.sigmf-{other} --overwrite").status == 2
+    assert (tmp_path / f"a.sigmf-{other}").read_bytes() == before
+    assert cli(f"convert a.sigmf-{named} -o a.nc").status == 0

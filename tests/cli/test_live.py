@@ -157,3 +157,11 @@ def test_the_sample_interval_takes_a_unit_and_json_stays_in_seconds(cli, small_r
     np.savez("shots.npz", record=small_run.record.values[:, 0], outcome=small_run.outcome.values[:, 0])
     assert cli("convert shots.npz --dt 400ns -o run.nc --json").json["dt"] == 4e-7
     assert all(words in cli("analyze run.nc").out for words in ("400 ns apart", " µs"))
+
+
+def test_a_resumed_run_renews_its_own_page_and_no_other_file(cli, tmp_path):
+    line = "run oscillator --method wiener -o run.nc --resume --report"
+    assert [cli(f"{line} page.html --shots {shots}").status for shots in (200, 321)] == [0, 0]
+    assert "321" in (tmp_path / "page.html").read_text("utf-8")
+    (tmp_path / "notes.html").write_text("mine")
+    assert (cli(f"{line} notes.html --shots 400").status, (tmp_path / "notes.html").read_text()) == (2, "mine")

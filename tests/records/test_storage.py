@@ -1,3 +1,6 @@
+import gzip
+import zipfile
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -47,3 +50,22 @@ def test_a_cut_file_and_a_file_of_another_kind_are_named(small_run, small_result
     small_result.filter.save(tmp_path / "filter.nc")
     with pytest.raises(ps.InputError, match="holds a filter, but a run is needed"):
         ps.read(tmp_path / "filter.nc")
+
+
+@pytest.mark.parametrize("packing", ["gzip", "zip"])
+def test_a_compressed_run_comes_back_whole(packing, small_run, cli, tmp_path):
+    ps.write(small_run.assign(label=small_run.shot % 2), "run.nc")
+    if packing == "gzip":
+        (tmp_path / "packed").write_bytes(gzip.compress((tmp_path / "run.nc").read_bytes()))
+    else:
+        with zipfile.ZipFile("packed", "w") as archive:
+            archive.write("run.nc")
+    assert ps.read("packed", readout_noise=0.1).identical(ps.read("run.nc", readout_noise=0.1))
+    assert cli("info packed --json").json["format"] == "postselect"
+
+
+def test_a_stored_summary_is_strict_json(small_result, tmp_path, monkeypatch):
+    monkeypatch.setattr(small_result, "to_dict", lambda: {"variance": {"value": float("nan")}})
+    small_result.save(tmp_path / "result.nc")
+    with xr.open_dataset(tmp_path / "result.nc") as stored:
+        assert stored.summary == '{"variance": {"value": null}}'

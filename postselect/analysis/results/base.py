@@ -1,6 +1,5 @@
 """What every result rests on, and what it can do: print, plot, become JSON, a file or a page."""
 
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from postselect._text import as_json_text
 from postselect._typing import Array, PathLike
 from postselect.analysis.checks.excerpt import Excerpt
 from postselect.analysis.checks.glitches import Screening
@@ -106,5 +106,5 @@ class Presentable(ABC):
         Raises:
             InputError: If the file exists, or its folder does not.
         """
-        dataset = self._arrays().assign_attrs(summary=json.dumps(self.to_dict()))
+        dataset = self._arrays().assign_attrs(summary=as_json_text(self.to_dict()))
         store(dataset, path, kind="result", overwrite=overwrite)
