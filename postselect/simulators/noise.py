@@ -13,6 +13,13 @@ from postselect.simulators.selection import build_engine
 from postselect.simulators.shots import make_shots
 
 
+def repeatable(equations: Equations, kept: frozenset[str]) -> Equations:
+    """Those whose shots `noise_of` can repeat. Whether a frame moves depends on what is kept."""
+    if isinstance(equations, Operators) and ("states" in kept or not equations.stays_pure):
+        return replace(equations, narrow=None)
+    return equations
+
+
 def noise_of(equations: Equations, request: Request, seed: int, angles: Array, threads: int | None) -> Array:
     """dW (shot, site, time): each sample's dI, less the integral of its conditional mean by the trapezoidal rule.
 

@@ -16,7 +16,7 @@ from postselect.records.quadratures import as_stated, shot_angles
 from postselect.simulators import selection
 from postselect.simulators.engine import Request
 from postselect.simulators.evolution import KEPT
-from postselect.simulators.noise import noise_of
+from postselect.simulators.noise import noise_of, repeatable
 from postselect.simulators.shots import choose_seed, make_shots, require_room
 from postselect.simulators.trajectories import Trajectories
 
@@ -73,6 +73,7 @@ def simulate(
     longest = None if step is None else positive_number("step", step)
     request = Request(dt, samples, kept, _edges(times, dt, samples) if kept else (), longest)
     equations = equations_of(model, request.duration)
+    equations = repeatable(equations, kept) if noisy else equations
     require_memory(4 * shots * samples * model.geometry.sites, f"{shots} shots", "Ask for fewer shots.")
     engine = selection.build_engine(equations, request)
     require_room(engine, shots)

@@ -44,3 +44,9 @@ def test_the_outcomes_spread_as_the_master_equation_says():
         expected = 3.5 + 5 - (np.sin(2 * (10 + angle)) - np.sin(2 * angle)) / 4
         squares = run.outcome.values[run.angle.values == angle] ** 2
         assert abs(squares.mean() - expected) < 3.5 * squares.std() / np.sqrt(len(squares))
+
+
+@pytest.mark.parametrize(("efficiency", "keep"), [(1, ["noise"]), (1, ["noise", "states"]), (0.5, ["noise"])])
+def test_the_noise_is_that_of_the_same_shots(efficiency, keep):
+    made = ps.simulate(ps.Oscillator(initial="1", efficiency=efficiency), shots=2, duration=6, seed=1, keep=keep)
+    assert np.corrcoef(made.noise.values.ravel(), made.run.record.values.ravel())[0, 1] > 0.7
