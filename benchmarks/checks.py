@@ -129,6 +129,7 @@ FAULTS = {
     "drift of the offset": ("stationarity", scenes.offset_drift, np.geomspace(0.05, 3.2, 13)),
     "drift of the readout": ("stationarity", scenes.readout_drift, np.geomspace(0.05, 3.2, 13)),
     "shots out of step": ("pairing", scenes.missed_trigger, [6, 10, 15, 20, 30, 40, 60, 80, 120]),
+    "share of stray outcomes": ("pairing", scenes.stray_outcomes, np.geomspace(0.0025, 0.32, 15)),
 }
 
 

@@ -178,5 +178,11 @@ def missed_trigger(record, outcome, size, rng):
     return record, np.append(outcome[: -int(size)], np.roll(outcome[-int(size) :], -1))
 
 
+def stray_outcomes(record, outcome, size, rng):
+    chosen, outcome = rng.choice(len(outcome), max(2, int(size * len(outcome))), replace=False), outcome.copy()
+    outcome[chosen] = outcome[np.roll(chosen, 1)]
+    return record, outcome
+
+
 def low_passed(record, pole):
     return scipy.signal.lfilter([1 - pole], [1, -pole], record)

@@ -66,6 +66,8 @@ def run_analysis(run: xr.Dataset, request: Request, wishes: Wishes) -> Result | 
     if screening.screens or "glitch" in whole.run:
         heaviness = max((one.heaviness for one in screening.screens.values()), default=0.0)
         checks.append(glitches.in_records(whole, flags, leave_out, heaviness))
+    if isinstance(whole, Shots):
+        checks += glitches.in_rare_labels(whole, screening)
     if isinstance(data, Traces) and excerpt is not None:
         checks += jumps.unannounced(excerpt.record)
     checks += _note_cleaning(data.run, design.filter, request.given)
@@ -79,7 +81,7 @@ def with_jumps(run: xr.Dataset, request: Request, wishes: Wishes, levels: int) -
     steered = advice.steering is not UNSTEERED or advice.scale or advice.gain or wishes.block
     if "outcome" not in run and (steered or request.given or request.method != "auto" or request.options.model):
         raise InputError("levels fits jumps, so a filter, a method, a model and the options for modes do not apply.")
-    found = JumpResult(run, levels)
+    found = JumpResult(run, levels, keep_glitches=wishes.keep_glitches)
     if "outcome" not in run:
         return found
     result = run_analysis(run, request, wishes)

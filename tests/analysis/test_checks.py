@@ -276,3 +276,52 @@ def test_the_checks_do_not_depend_on_the_units(shots, unit, rng):
     found, expected = ([one.statistic or 0 for one in result.checks] for result in (scaled, plain))
     assert found == pytest.approx(expected, rel=0.02)
     assert scaled.left_out.tolist() == plain.left_out.tolist()
+
+
+@pytest.mark.parametrize("every", [4, 50])
+def test_stray_outcomes_are_counted(shots, every, rng):
+    outcome = shots[1].copy()
+    outcome[::every] = rng.permutation(outcome[::every])
+    found = failures(analyze(shots[0], outcome))
+    share = float(re.search(r"About ([\d.]+) %", found.pop("pairing"))[1]) / 100
+    assert (share, found) == (pytest.approx(1 / every, abs=4 / (4000 * every) ** 0.5), {})
+
+
+@pytest.mark.parametrize("kind", ["heavy tails", "two noises", "noise that grows", "bent"])
+def test_other_wide_residuals_are_no_strays(shots, kind, rng):
+    record, outcome = shots
+    more = {
+        "heavy tails": rng.standard_t(3, 4000),
+        "two noises": rng.normal(0, 3, 4000) * (rng.random(4000) < 0.1),
+        "noise that grows": 0.4 * outcome * rng.normal(size=4000),
+        "bent": -outcome * (abs(outcome) > 2 * outcome.std()),
+    }[kind]
+    assert "pairing" not in failures(analyze(record, outcome + more))
+
+
+def test_shots_that_repeat_give_no_bound(shots):
+    result = analyze(*(one[:100].repeat(2, 0) for one in shots))
+    assert ("pairing" in failures(result), result.upper_bound) == (True, False)
+
+
+@pytest.mark.parametrize("spike", [0, 100])
+def test_a_rare_label_is_searched_for_glitches(shots, spike):
+    record, outcome = (one[:1000].copy() for one in shots)
+    record[990, ..., 70] += spike * record.std()
+    run = ps.make_run(record, outcome, dt=0.05, label=["usual"] * 975 + ["rare"] * 25)
+    assert list(failures(ps.analyze(run, method="wiener"))) == ["glitches"] * bool(spike)
+
+
+def test_an_input_that_all_shots_share_hides_no_step(shots):
+    record = shots[0].copy()
+    record[2000:, ..., :60] += record.std()
+    run = ps.make_run(record, shots[1], dt=0.05, input=np.sin(np.arange(140)) * np.ones_like(record))
+    assert "offset" in failures(ps.analyze(run, method="wiener"))["stationarity"]
+
+
+def test_a_saved_filter_of_a_lattice_notices_one_detectors_gain():
+    first, second = (ps.simulate(ps.Lattice(sites=4), shots=500, dt=0.2, seed=seed).run for seed in (0, 1))
+    saved = ps.design(first, method="wiener")
+    assert failures(ps.analyze(second, filter=saved)) == {}
+    second.record.values[:, 0] *= 1.2
+    assert list(failures(ps.analyze(second, filter=saved))) == ["given_filter"]

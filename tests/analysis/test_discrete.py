@@ -193,3 +193,23 @@ def test_real_flips_and_readout_errors(real_data):
     assert all(
         abs(one.value - known) < 2 * one.error for one, known in zip(found, (0.017, 0.031, 0.038, 0.011), strict=True)
     )
+
+
+@pytest.mark.parametrize("spike", [30, -1e3, 9.9e37])
+def test_a_spike_is_neither_a_level_nor_noise(telegraph, spike):
+    path, white = (one[:12_000] for one in telegraph)
+    record = 3 * path + white
+    record[5000] = spike
+    result = ps.analyze(ps.make_run(record, dt=1e-6), levels=2)
+    assert failed(result) == ["glitches"]
+    assert all(near(one.noise[0], 1, 0.02) for one in result.levels)
+    assert np.mean(result.path().likeliest.values[1, 0] == path) > 0.99
+
+
+def test_the_path_of_some_shots(telegraph):
+    result = ps.analyze(ps.make_run((3 * telegraph[0] + telegraph[1])[:12_000].reshape(4, -1), dt=1e-6), levels=2)
+    whole = result.path()
+    for shots, numbers in ((0, [0]), ([3, 1], [1, 3]), (slice(2, 4), [2, 3])):
+        assert result.path(shots=shots).likeliest.equals(whole.likeliest.sel(shot=numbers))
+    with pytest.raises(ps.InputError, match="below 4"):
+        result.path(shots=4)

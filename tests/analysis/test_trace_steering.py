@@ -217,3 +217,19 @@ def test_bad_advice_is_refused_by_name(flags, cause, cli, two):
     reply = cli(f"analyze trace.nc {flags}")
     assert reply.status == 2
     assert cause in reply.err
+
+
+def test_i_and_q_along_one_direction_take_their_own_state_filter(rng):
+    motion = scipy.signal.lfilter([0.35], [1, -1.98 * np.cos(0.6), 0.99**2], rng.normal(size=20_000))
+    run = ps.make_run(motion * np.exp(0.5j) + rng.normal(size=(20_000, 2)) @ [1, 1j], dt=DT)
+    first = ps.analyze(run)
+    again = ps.analyze(run, filter=first.state_filter)
+    assert [one.name for one in again.checks if one.passed is False] == []
+    assert within(again.modes[0].frequency, 0.6 / (2 * np.pi * DT))
+
+
+def test_a_calibration_that_gives_nothing_says_why(rng):
+    run = ps.make_run(scipy.signal.lfilter([1], [1, -0.98], rng.normal(size=20_000)) + rng.normal(size=20_000), dt=DT)
+    (warning,) = ps.analyze(run, scale=ps.Scale(temperature=300, mass=1e-15)).warnings
+    assert "--drag" in warning
+    assert ps.analyze(run, scale=ps.Scale(temperature=300, drag=1e-8)).warnings == []

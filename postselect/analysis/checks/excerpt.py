@@ -49,6 +49,12 @@ class Excerpt:
         return self.values[:, : len(self.channels)]
 
     @cached_property
+    def driven(self) -> bool:
+        """Whether a logged input differs between shots. It may then change along the run, and the record with it."""
+        inputs = self.values[:, len(self.channels) :]
+        return inputs.shape[1] < self.data.sampling.inputs or bool(np.any(inputs != inputs[:1]))
+
+    @cached_property
     def centred(self) -> Array:
         """Less the mean record of each shot's label. With few shots, less the mean over the channels too."""
         levels, values = self.data.levels, self.values.astype(float)

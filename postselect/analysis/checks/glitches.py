@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -78,8 +78,9 @@ def in_records(data: Data, flagged: Array, left_out: bool, heaviness: float = 0.
     count, shots = int(flagged.sum()), data.numbers(np.flatnonzero(flagged)[:5]).tolist()
     if count:
         listed = ", ".join(map(str, shots)) + ", …" * (count > len(shots))
+        fairly = ", whatever their outcomes" * isinstance(data, Shots)
         done = (
-            "They were left out, whatever their outcomes; --keep-glitches keeps them, as it should if they are signal."
+            f"They were left out{fairly}; --keep-glitches keeps them, as it should if they are signal."
             if left_out
             else "They were kept, and may raise the conditional variance."
         )
@@ -93,6 +94,21 @@ def in_records(data: Data, flagged: Array, left_out: bool, heaviness: float = 0.
         )
         return Check(NAME, False, message, heaviness, 1.5)
     return Check(NAME, True, "No shot holds a glitch.", 0, 1)
+
+
+def in_rare_labels(data: Shots, screening: Screening) -> list[Check]:
+    """For the shots of labels that have too few for a screen of their own."""
+    rare = np.flatnonzero(~np.isin(data.level, list(screening.screens))) if screening.screens else np.arange(0)
+    if not rare.size:
+        return []
+    rare = rare[spread_shots(len(rare), max(1, _THOROUGH_SAMPLES // (data.sampling.sources * data.samples)))]
+    record = some_records(data.run, rare)[:, : screening.channels]
+    found = in_pieces(record, np.arange(screening.channels), data.run.time.values)
+    if found.passed:
+        return []
+    return [
+        replace(found, message=f"Some labels have under {LEAST_SHOTS} shots, and were searched apart. {found.message}")
+    ]
 
 
 def in_pieces(record: Array, channels: Array, times: Array) -> Check:
@@ -148,7 +164,7 @@ def in_outcomes(residuals: Residuals) -> list[Check]:
     listed = ", ".join(map(str, numbers[:5])) + ", …" * (len(numbers) > 5)
     who = f"Shot {listed} alone makes" if len(numbers) == 1 else f"{len(numbers)} shots ({listed}) make"
     message = (
-        f"{who} up {share:.0%} of the residual variance of {residuals.name}. No shot is left out "
+        f"{who} up {share:.{int(share < 0.1)}%} of the residual variance of {residuals.name}. No shot is left out "
         "for its outcome, since that would bias the variance. Look for a glitch in the final measurement, or a rare "
         "jump of the system."
     )

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from postselect.analysis.estimators.jumps import Summary
     from postselect.analysis.inference.jumps.fit import Fitted
 
-NAME = "jumps"
+NAME, MOST_LEVELS = "jumps", 6
 #: What levels must take off the deviance of noise alone, and what one level more must take off.
 _OVER_NOISE, _OVER_FEWER = 50.0, 30.0
 #: One level more counts only if it also gains so much for each jump. Any real noise differs a little from a Gaussian's.
@@ -59,6 +59,23 @@ def _has_steps(channel: Array) -> bool:
     return False
 
 
+def spikes(found: Array, times: Array, *, kept: bool) -> Check:
+    """`found` (shot, channel, time) marks the samples that lie far beyond all levels."""
+    if not (count := int(found.sum())):
+        return Check("glitches", True, "No sample lies far beyond the levels.", 0, 1)
+    shot, _, sample = np.argwhere(found)[0]
+    done = (
+        "All but marks of an overload were kept, and may spoil the levels' noise."
+        if kept
+        else "They were replaced by the sample before; --keep-glitches keeps them."
+    )
+    message = (
+        f"{count} sample(s) lie far beyond all levels, the first at the time {times[sample]:.6g} of shot {shot}. "
+        f"{done} Look for interference or an overload."
+    )
+    return Check("glitches", False, message, count, 1)
+
+
 def of_the_chain(found: "Summary", pilot: "Fitted", record: Array) -> Iterator[Check]:
     """`pilot` is the fit to the first part of the scaled `record`."""
     from postselect.analysis.inference.jumps import fit
@@ -94,7 +111,8 @@ def of_the_chain(found: "Summary", pilot: "Fitted", record: Array) -> Iterator[C
             f"{chain.levels + 1} levels explain the record far better than {chain.levels}, so the rates may be wrong. "
             "There may be another level, rates that change, or noise with heavy tails."
         )
-        yield Check("levels", False, f"{message} Try --levels {chain.levels + 1}.", more, limit)
+        advice = f" Try --levels {chain.levels + 1}." * (chain.levels < MOST_LEVELS)
+        yield Check("levels", False, message + advice, more, limit)
     elif fewer > -_OVER_FEWER:
         message = f"{chain.levels - 1} levels explain the record as well, so the extra one means nothing."
         yield Check("levels", False, f"{message} Use --levels {chain.levels - 1}.", -fewer, _OVER_FEWER)

@@ -12,11 +12,13 @@ from postselect.analysis.core.blocks import LEAST_SHOTS
 from postselect.analysis.core.check import FALSE_ALARM, Check
 from postselect.analysis.core.data import Shots
 from postselect.analysis.estimators.residuals import Residuals
-from postselect.records.chunks import first_records
+from postselect.records.chunks import first_records, spread_shots
 
 NAME = "pairing"
 #: No single shot counts for more than this in favour of a mismatch, so that a glitch alone is none.
 _MOST_EVIDENCE = 2.5
+#: So many outcomes are searched for strays, which must lower the deviance by so much. Chance does so once in 3000.
+_MOST_MIXED, _STRAY_GAIN = 100_000, 13.0
 _REMEDY = "A missed trigger, or files in the wrong order, cause that. Pair them anew, or leave those shots out."
 
 
@@ -47,7 +49,7 @@ def pairing(settings: list[Residuals]) -> Check:
     limit = math.log(data.shots / FALSE_ALARM)
     passed = Check(NAME, True, "Records predict their own outcomes all along the run.", strength, limit)
     if strength < limit:
-        return passed
+        return _scattered(outcome, estimator) or passed
     inside = np.zeros(data.shots, bool)
     inside[start:stop] = True
     (slope, error), (usual, _) = (_slope(outcome[own], estimator[own]) for own in (inside, ~inside))
@@ -58,6 +60,51 @@ def pairing(settings: list[Residuals]) -> Check:
     found = _clear_peak(overlaps / (np.sum(outcome[inside, 0] ** 2) * estimator[:, 0].var() + 1e-300), 1)
     what = _shifted(found) if found else "The outcomes belong to other records, or the detector saw nothing"
     return Check(NAME, False, f"{what}, from about shot {first} to {last}. {_REMEDY}", strength, limit)
+
+
+def _scattered(outcome: Array, estimator: Array) -> Check | None:
+    """Stray outcomes follow no record, whereas other heavy tails of the residuals still follow the estimator."""
+    own = spread_shots(len(outcome), max(1, _MOST_MIXED // outcome.shape[1]))
+    y, x = (one[own].astype(float).ravel() for one in (outcome, estimator))
+    left, total, chance = y - x, y @ y / len(y), np.sqrt(24 / len(y))
+    # Outcomes in a few clusters, as a qubit's, would be taken for a mixture too.
+    if (
+        np.mean(left**4) < (3 + 5 * chance) * np.mean(left**2) ** 2
+        or abs(np.mean(y**4) / total**2 - 3) > 0.3 + 4 * chance
+    ):
+        return None
+    free, strays, slopes, variances = _two_lines(y, x, shared=False)
+    gain, count = 2 * (free - _two_lines(y, x, shared=True)[0]), strays.sum()
+    # A nonlinear system strays where its estimator is large, and a mismatch anywhere.
+    anywhere = abs(np.log(strays @ x**2 / count / np.mean(x**2))) < 0.2 + 3 * np.sqrt(2 / count)
+    apart = abs(slopes[1]) < 0.2 * slopes[0] + 2 / np.sqrt(count) and variances[1] > max(total / 2, 2 * variances[0])
+    if not (gain > _STRAY_GAIN and apart and anywhere):
+        return None
+    message = (
+        f"About {100 * count / len(y):.2g} % of the outcomes, scattered over the run, have nothing to do with their "
+        "records, which raises the conditional variance. Look for shots that were logged out of order, or for "
+        "something that kicks the system just before its final measurement."
+    )
+    return Check(NAME, False, message, gain, _STRAY_GAIN)
+
+
+def _two_lines(y: Array, x: Array, *, shared: bool) -> tuple[float, Array, Array, Array]:
+    """Fit two normal scatters about lines through 0, perhaps of one slope, by expectation and maximisation.
+
+    Returns the log likelihood, each point's chance to belong to the wider scatter, and the slopes and variances.
+    """
+    slopes, shares = np.array([1.0, float(shared)]), np.array([0.9, 0.1])
+    variances, before = np.array([np.median((y - x) ** 2) / 0.455, np.mean(y**2)]) + 1e-12, -np.inf
+    for _ in range(200):
+        logs = np.log(shares / np.sqrt(variances))[:, None] - (y - slopes[:, None] * x) ** 2 / (2 * variances[:, None])
+        weights, now = np.exp(logs - (each := np.logaddexp(*logs))) + 1e-300, float(each.sum())
+        if now < before + 0.01:
+            break
+        moments = np.array([weights @ (x * y), weights @ x**2]) / variances
+        slopes = np.full(2, np.divide(*moments.sum(1))) if shared else np.divide(*moments)
+        variances = np.average((y - slopes[:, None] * x) ** 2, 1, weights) + 1e-12
+        shares, before = weights.mean(1), now
+    return now, weights[1], slopes, variances
 
 
 def repeats(excerpt: Excerpt) -> list[Check]:

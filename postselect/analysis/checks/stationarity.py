@@ -61,7 +61,8 @@ def stationarity(data: Shots, excerpt: Excerpt | None, settings: list[Residuals]
     found: list[Check] = []
     if data.shots < LEAST_SHOTS:
         return [Check(NAME, None, "There are too few shots to compare the parts of the run.")]
-    series = [*(() if excerpt is None else _of_records(excerpt)), *_of_residuals(settings)]
+    driven = bool(data.sampling.inputs) if excerpt is None else excerpt.driven
+    series = [*(() if excerpt is None else _of_records(excerpt)), *_of_residuals(settings, driven)]
     cell = data.level * len(data.angles) + data.setting
     changes = [_change(one, cell[one.shots]) for one in series]
     limit = -scipy.special.ndtri(FALSE_ALARM / 2 / max(len(series), 1))
@@ -81,14 +82,15 @@ def stationarity(data: Shots, excerpt: Excerpt | None, settings: list[Residuals]
     if (count := glitches.sum()) >= 10 and np.count_nonzero(glitches[1:] & glitches[:-1]) > count / 2:
         message = "The shots with glitches follow one another, so the detector may have changed for a while."
         found.append(Check(NAME, False, message))
-    return [*found, Check(NAME, True, "Gain, offset and dynamics stay the same along the run.", strength, limit)]
+    steady = "Noise and residuals" if driven else "Gain, offset and dynamics"
+    return [*found, Check(NAME, True, f"{steady} stay the same along the run.", strength, limit)]
 
 
 def _of_records(excerpt: Excerpt) -> Iterator[_Series]:
     count, samples = len(excerpt.channels), excerpt.data.samples
     record = excerpt.centred[:, :count]
     numbers = [(_NOISE, np.abs(np.diff(record)).mean(2))] if samples > 1 else []
-    if not excerpt.data.sampling.inputs:  # A logged input may change along the run, and the record with it.
+    if not excerpt.driven:
         power = np.einsum("sct,sct->sc", record, record) + 1e-300
         lags = np.unique(np.geomspace(1, max(1, samples // 3), 5).astype(int))
         numbers += [(_OFFSET, record.mean(2))]
@@ -101,12 +103,12 @@ def _of_records(excerpt: Excerpt) -> Iterator[_Series]:
             yield _Series(what, excerpt.shots, (values / (values.std(0) + 1e-300)).mean(1))
 
 
-def _of_residuals(settings: list[Residuals]) -> Iterator[_Series]:
+def _of_residuals(settings: list[Residuals], driven: bool) -> Iterator[_Series]:
     for one in settings[:3]:
         own = spread_shots(len(one.shots), min(_MOST_SHOTS, 2_000_000 // one.data.outcome.shape[1]))
         outcome, estimator = one.within_labels(slice(None), own)
         numbers = [(_BIAS, left := outcome - estimator), (_SLOPE, left * estimator), (_SPREAD, np.abs(left))]
-        for what, values in numbers + [(_OUTCOME, outcome)] * (not one.data.sampling.inputs):
+        for what, values in numbers + [(_OUTCOME, outcome)] * (not driven):
             columns = values.T if values.shape[1] <= 2 else [(values / (values.std(0) + 1e-300)).mean(1)]
             yield from (_Series(what, one.shots[own], column) for column in columns)
 

@@ -3,6 +3,7 @@
 `Shots` predict their outcomes, and `Traces`, which have none, their own next sample.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -233,6 +234,19 @@ class Traces(Data):
 
 def labels_of(run: xr.Dataset) -> Array:
     return as_labels(run["label"].values)
+
+
+Chosen = int | slice | Sequence[int] | None
+
+
+def chosen_shots(shots: Chosen, count: int) -> Array:
+    """The rising numbers of the shots that a user asks for. None stands for all."""
+    try:
+        return np.unique(
+            np.arange(count)[slice(None) if shots is None else shots if isinstance(shots, slice) else np.r_[shots]]
+        )
+    except (IndexError, TypeError, ValueError):
+        raise InputError(f"shots must be numbers below {count}, or a slice; got {shots!r}.") from None
 
 
 def select_shots(run: xr.Dataset, shots: Array) -> xr.Dataset:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from postselect.analysis.core.blocks import LEAST_SHOTS
 from postselect.analysis.core.check import Check, caveat
 from postselect.analysis.core.data import OUTCOME, Shots
 from postselect.analysis.design.fitting import Fit, fit_scale
@@ -13,6 +14,8 @@ from postselect.analysis.filters.linear import LinearFilter
 from postselect.records.chunks import first_records
 
 NAME = "given_filter"
+#: Among more channels, a single one hardly moves the mean variance.
+_MOST_COMPARED = 64
 
 
 def fit(data: Shots, given: Filter) -> Fit:
@@ -46,7 +49,8 @@ def detector_of(data: Shots) -> dict[str, float]:
 
 def noise_of(data: Shots) -> dict[str, Any]:
     """Each channel's step from sample to sample. One new scale cannot follow a change in their ratios."""
-    if data.sampling.channels == 1 or data.sampling.plain or data.samples < 2:
+    lattice = data.sampling.plain and (data.sampling.channels > _MOST_COMPARED or data.shots < LEAST_SHOTS)
+    if data.sampling.channels == 1 or lattice or data.samples < 2:
         return {}
     pilot = first_records(data.run, 1_000_000, least=30)[:, : data.sampling.channels]
     steps = np.abs(np.diff(pilot - pilot.mean(0))).mean(2)
@@ -58,7 +62,8 @@ def detector_changes(data: Shots, whole: Filter) -> list[Check]:
     if "channel_noise" in then and (now := noise_of(data)):
         noises, errors = (np.array([one[key] for one in (now, then)]) + 1e-300 for key in now)
         changes = np.log(noises[0] / noises[1])
-        if np.ptp(changes) > 0.03 + 5 * np.linalg.norm(errors / noises):
+        ends = [np.argmin(changes), np.argmax(changes)]
+        if np.ptp(changes) > 0.03 + 5 * np.linalg.norm((errors / noises)[:, ends]):
             message = "The channels' gains or noises have changed against each other since the design."
             return [Check(NAME, False, f"{message} One scale cannot follow that; design the filter anew.")]
     if isinstance(member, LinearFilter) or "record_mean" not in then:

@@ -62,6 +62,6 @@ def _loaded(method: str) -> Callable[[Shots, Options], Fit]:
             from postselect.analysis.design.logistic import fit
         case "sme":
             from postselect.analysis.design.sme import fit
-        case _:
+        case "quantum":
             from postselect.analysis.design.quantum import fit
     return fit

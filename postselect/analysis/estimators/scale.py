@@ -51,7 +51,8 @@ class Scale:
         temperature: That of the bath which the modes are in equilibrium with.
         mass: The modes' effective mass.
         drag: The friction coefficient, in kg/s. That of a sphere is 6π times its radius times the viscosity.
-        carrier: For I and Q, the frequency that was mixed down to 0. `demodulate` states its own.
+        carrier: The frequency that was mixed down to 0 before the record was stored, as for I and Q. It is added to
+            each mode's own, and so is that of `clean`'s `demodulate`.
 
     >>> Scale(temperature=(295, 1), mass=2.8e-18).temperature
     (295.0, 1.0)

@@ -155,18 +155,24 @@ def guide_of(steering: Steering, run: xr.Dataset, dt: float, frame: Frame) -> Gu
     )
 
 
-def _earlier(start: Any, dt: float, frame: Frame) -> Model:
+def earlier_fit(start: Any) -> tuple[Model, float]:
+    """The model that `Steering.start` holds, and its sample interval."""
     stored = _summary_in(existing_file(start)) if isinstance(start, str | os.PathLike) else start
     stored = stored.to_dict() if hasattr(stored, "to_dict") else getattr(stored, "info", stored)
     try:
         model = stored["model"]
-        theirs = (float(model["dt"]), model["detectors"], model["paired"], model["inputs"])
-        found = Model.from_dict(model, Frame(*theirs[1:], 1024))
+        return Model.from_dict(model, Frame(model["detectors"], model["paired"], model["inputs"], 1024)), float(
+            model["dt"]
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             "start holds no model. It must be the result of a trace, or the file of one or of its state filter."
         ) from error
-    mine = (dt, frame.detectors, frame.paired, frame.inputs)
+
+
+def _earlier(start: Any, dt: float, frame: Frame) -> Model:
+    found, before = earlier_fit(start)
+    mine, theirs = ((step, one.detectors, one.paired, one.inputs) for step, one in ((dt, frame), (before, found.frame)))
     if not math.isclose(dt, theirs[0], rel_tol=1e-6) or mine[1:] != theirs[1:]:
         raise InputError(f"The earlier fit's (dt, detectors, complex, inputs) are {theirs}, and this record's {mine}.")
     return found

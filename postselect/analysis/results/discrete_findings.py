@@ -1,6 +1,6 @@
 """The numbers that a run with discrete outcomes adds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 from postselect._checks import whole_number
 from postselect.analysis.checks import discrete
 from postselect.analysis.core.check import Check, caveat
+from postselect.analysis.core.data import Chosen, chosen_shots
 from postselect.analysis.core.estimates import Estimate
 from postselect.analysis.design.fitting import Chances, Options
 from postselect.analysis.design.plan import Request, linear_fit
@@ -145,7 +146,7 @@ class DiscreteFindings(Findings):
         """
         return {name: Estimate(**one) for name, one in self.filter.info.get("parameters", {}).items()}
 
-    def trajectory(self, shots: int | slice | Sequence[int] | None = None) -> xr.Dataset:
+    def trajectory(self, shots: Chosen = None) -> xr.Dataset:
         """The states of some shots, at the start of each sample and at the end of the last.
 
         Args:
@@ -164,16 +165,7 @@ class DiscreteFindings(Findings):
         if not self._has_states:
             raise InputError(f"The {self.filter.method} filter has no states. Use the method sme.")
         numbers = self._data.numbers(np.arange(self.shots))
-        try:
-            wanted = np.unique(
-                np.arange(self.run.sizes["shot"])[
-                    slice(None) if shots is None else np.r_[shots] if not isinstance(shots, slice) else shots
-                ]
-            )
-        except (IndexError, TypeError, ValueError):
-            raise InputError(
-                f"shots must be numbers below {self.run.sizes['shot']}, or a slice; got {shots!r}."
-            ) from None
+        wanted = chosen_shots(shots, self.run.sizes["shot"])
         kept = np.arange(len(numbers)) if self._basis.kept is None else self._basis.kept
         return paths_of(self._data, self._fit, np.flatnonzero(np.isin(kept, wanted)))
 
@@ -209,7 +201,8 @@ class DiscreteFindings(Findings):
         yield from (one for one in super()._assumptions() if not one.startswith("The final measurement adds no noise"))
         yield (
             "The stated readout errors are right, and independent of the record and of each other. They were taken out "
-            "of all but the log loss, the chances and the bins, which are those of the outcomes as read."
+            "of all but the log loss, the unexplained fraction, the chances and the bins, which are those of the "
+            "outcomes as read."
             if stated
             else "The final readout makes no errors. Any that it does make raise the variance and lower the purity."
         )

@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 
 _MOST_IN_A_CURVE = 200_000
 _MOST_LISTED = 16
+_BREAK_THE_BOUND = ("leakage", "pairing", "physical_bounds")
 _NEEDS_ALL = f"needs three final quadratures (--measure all) and {LEAST_SHOTS} shots of each."
 
 
@@ -121,10 +122,10 @@ class Findings(Judged):
     def upper_bound(self) -> bool:
         """Whether the conditional variance is an upper bound, which a better filter could only lower.
 
-        It is none if the readout leaks into the record, if too much noise was taken off, or with several outcomes a
-        shot, where the filter's own noise is taken off.
+        It is False with several outcomes a shot, where the filter's own noise is taken off. It is also False if the
+        check `leakage`, `pairing` or `physical_bounds` fails, since their faults can make the variance too low.
         """
-        broken = any(one.passed is False and one.name in ("leakage", "physical_bounds") for one in self.checks)
+        broken = any(one.passed is False and one.name in _BREAK_THE_BOUND for one in self.checks)
         return self._data.sampling.geometry.sites == 1 and not broken
 
     @property

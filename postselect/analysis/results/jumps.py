@@ -7,14 +7,16 @@ import xarray as xr
 
 from postselect._checks import whole_number
 from postselect._resources import require_memory
-from postselect.analysis.checks.jumps import of_the_chain
+from postselect.analysis.checks.jumps import MOST_LEVELS, of_the_chain, spikes
 from postselect.analysis.core.check import caveat
+from postselect.analysis.core.data import Chosen, chosen_shots
 from postselect.analysis.display import style
 from postselect.analysis.display.content import Content, Panel, Table
 from postselect.analysis.display.discrete_panels import timed
 from postselect.analysis.display.quantities import origin, provenance, with_unit
 from postselect.analysis.estimators.jumps import Jump, Level, Summary
 from postselect.analysis.inference.jumps import fit
+from postselect.analysis.inference.jumps.spikes import Range
 from postselect.analysis.results.base import Judged, Presentable
 from postselect.errors import InputError
 from postselect.records import schema
@@ -24,7 +26,7 @@ from postselect.records.sampling import Sampling, describe_run
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LEVELS, _MOST_CHANNELS, _LEAST_SAMPLES = 6, 4, 200
+_MOST_CHANNELS, _LEAST_SAMPLES = 4, 200
 _MOST_READ, _MOST_STORED, _MOST_DRAWN = 2**23, 2**20, 3000
 _ASSUMPTIONS = (
     "The chance of a jump depends on the present level alone.",
@@ -53,8 +55,8 @@ class JumpResult(Judged, Presentable):
     0.02
     """
 
-    def __init__(self, run: xr.Dataset, levels: int) -> None:
-        count, sampling = whole_number("levels", levels, least=2, most=_MOST_LEVELS), Sampling.of(run)
+    def __init__(self, run: xr.Dataset, levels: int, *, keep_glitches: bool = False) -> None:
+        count, sampling = whole_number("levels", levels, least=2, most=MOST_LEVELS), Sampling.of(run)
         shots, channels, samples = records_of(run).shape
         if channels > _MOST_CHANNELS or shots * samples < _LEAST_SAMPLES or samples < 3 or "length" in run:
             raise InputError(
@@ -62,7 +64,10 @@ class JumpResult(Judged, Presentable):
                 f"same 3 or more in each shot. These are {describe_run(run)}."
             )
         record = load_chunk([records_of(run)[: max(1, _MOST_READ // samples), :, :_MOST_READ]], 0)
-        scaling = fit.scaling_for(record)
+        usual = Range.of(record)
+        glitches = spikes(usual.outside(record), run.time[: record.shape[2]].values, kept=keep_glitches)
+        self._range = Range.of_instruments(channels) if keep_glitches else usual
+        scaling = fit.scaling_for(record := self._range.bridged(record))
         pilot = fit.fit_levels(scaled := scaling(record), count)
         self._summary = Summary(
             fit.on_all(pilot, scaled), scaling, None if sampling.time_units == schema.SAMPLES else sampling.dt
@@ -71,7 +76,7 @@ class JumpResult(Judged, Presentable):
         self.samples: int = self._summary.fitted.chain.record[:, 0].size
         self.levels: list[Level] = self._summary.levels
         self.jumps: list[Jump] = self._summary.jumps
-        checks = list(of_the_chain(self._summary, pilot, scaled))
+        checks = [*of_the_chain(self._summary, pilot, scaled), glitches]
         if self.samples < shots * samples:
             checks.append(
                 caveat("samples", f"Only the first {self.samples} samples were fitted. Analyse the others apart.")
@@ -82,36 +87,37 @@ class JumpResult(Judged, Presentable):
             )
         self._judge(checks, _ASSUMPTIONS, schema.run_warnings(run))
 
-    def path(self, start: float | None = None, stop: float | None = None, *, shots: slice | None = None) -> xr.Dataset:
+    def path(self, start: float | None = None, stop: float | None = None, *, shots: Chosen = None) -> xr.Dataset:
         """The hidden level of each sample.
 
         Args:
             start: The first time, in the run's unit.
             stop: The time before which it ends.
-            shots: A slice of the shots. The default is all.
+            shots: One shot's number, a list of them or a slice. The default is all.
 
         Returns:
             The `probability` (estimate, shot, time, level) of each level, and the `likeliest` level. The "filtered"
             estimate knows the samples from `start` up to that one, and the "smoothed" one all of them.
 
         Raises:
-            InputError: If too few samples lie between those times, or too many for the memory.
+            InputError: If a shot does not exist, or if too few or too many samples lie between those times.
         """
         first, dt, count = float(self.run.time[0]), self._sampling.dt, self.run.sizes["time"]
         low, high = (
             int(np.clip(np.ceil((one - first) / dt - 1e-6), 0, count)) if one is not None else end
             for one, end in ((start, 0), (stop, count))
         )
-        part = self.run.isel(shot=shots or slice(None), time=slice(low, high))
+        wanted = chosen_shots(shots, self.run.sizes["shot"])
+        part = self.run.isel(shot=wanted, time=slice(low, high))
         if part.sizes["time"] <= self._summary.fitted.chain.order or not part.sizes["shot"]:
             raise InputError(f"Too few samples lie between {start!r} and {stop!r} in those shots.")
         require_memory(
             24 * part.record.size * len(self._summary.fitted.chain.states), "The path", "Give start and stop."
         )
-        chances = self._summary.path(load_chunk([part.record.variable], 0))
+        chances = self._summary.path(self._range.bridged(load_chunk([part.record.variable], 0)))
         dims, coords = (
             ("estimate", "shot", "time"),
-            {"estimate": ["filtered", "smoothed"], "time": part.time, "level": range(len(self.levels))},
+            {"estimate": ["filtered", "smoothed"], "shot": wanted, "time": part.time, "level": range(len(self.levels))},
         )
         return xr.Dataset(
             {"probability": ((*dims, "level"), chances), "likeliest": (dims, chances.argmax(-1).astype(np.int8))},

@@ -1,6 +1,6 @@
 """What the numbers of a trace rest on that the record cannot test, each with the flag that chooses otherwise."""
 
-from postselect.analysis.inference.spectral.motions import Resonance
+from postselect.analysis.inference.spectral.motions import Relaxation, Resonance
 from postselect.analysis.inference.spectral.responses import Coupling
 from postselect.analysis.results.trace_model import Modelled
 
@@ -20,8 +20,10 @@ _SENTENCES = {
     "undone": "The variances are those of the record with the detector's roll-off and AC coupling undone.",
     "band": "Beyond the band, the record is taken to be as the model continues.",
     "overdamped": "The line at zero frequency is an overdamped mode, and no noise. --mode HZ names the true modes.",
+    "coloured": "A line at zero frequency is noise, and no overdamped mode. --mode 0 makes it one.",
     "mixer": "I and Q differ in gain or are not at right angles. That is taken for the mixer's flaw, and is undone.",
-    "tones": "Tones are known signals, and whatever motion they drive is no part of a mode's x.",
+    "tones": "Sharp lines of steady amplitude, or at the mains' frequencies, are tones: known signals, whose motion is "
+    "no part of a mode's x. --mode HZ makes one a mode.",
     "inputs": "Linewidths are those without the inputs. In a feedback loop only a dither tells that from the loop's "
     "damping; with none, give the force's calibration with --fix mode1.drive=VALUE.",
     "equilibrium": "Each mode is in equilibrium at the given temperature. The record cannot tell that from its scale, "
@@ -43,6 +45,7 @@ def assumptions_of(found: Modelled) -> list[str]:
         "undone": measured or fit.model.of_kind(Coupling),
         "band": steering.band,
         "overdamped": len(lines) < len(fit.modes) and steering.modes is None,
+        "coloured": steering.modes is None and any(one not in fit.modes for one in fit.model.of_kind(Relaxation)),
         "mixer": found.mixing[0, 0] != 1,
         "tones": found.tones,
         "inputs": sampling.inputs,

@@ -20,7 +20,7 @@ from postselect.analysis.inference.spectral.fit import TraceFit
 from postselect.analysis.inference.spectral.motions import Oscillator
 from postselect.analysis.inference.spectral.parts import Frame, Part
 from postselect.analysis.inference.spectral.second_looks import imbalance, looseness, rejoined
-from postselect.analysis.inference.steering import Steering, guide_of
+from postselect.analysis.inference.steering import Steering, earlier_fit, guide_of
 
 #: Of more channels than these, only the first is fitted.
 MOST_DETECTORS = 4
@@ -52,12 +52,14 @@ class Modelled:
         self.sources = [*range(channels), *range(sampling.channels, sampling.sources)]
         #: It turns those into the ones that are fitted, and evens out the gains and the angle of I and Q.
         self.mixing = np.eye(len(self.sources))
-        fit = self._fitted(Frame(1 if self.iq else channels, self.iq, sampling.inputs, 0))
-        if self.iq and 0 < abs(off := imbalance(fit)) < _MOST_IMBALANCE:
+        start = advice.steering.start
+        paired = self.iq and (start is None or earlier_fit(start)[0].frame.paired)
+        fit = self._fitted(Frame(1 if paired else channels, paired, sampling.inputs, 0))
+        if paired and 0 < abs(off := imbalance(fit)) < _MOST_IMBALANCE:
             self.mixing[:2, :2] -= [[off.real, off.imag], [off.imag, -off.real]]
             self.mixing[:2, :2] *= abs(1 + off) / (1 - abs(off) ** 2)  # The gain stays that of I.
             fit = self._fitted(fit.model.frame)
-        if self.iq and imbalance(fit):
+        if paired and imbalance(fit):
             self.mixing = np.eye(len(self.sources))
             fit = self._fitted(Frame(2, False, sampling.inputs, 0))
         changes = wanders(fit)
@@ -138,6 +140,15 @@ class Modelled:
             verdicts.checks.append(self._bounds(pairs[self._unphysical[0]]))
         elif any("purity" in one.physical for one in modes):
             verdicts.checks.append(Check("physical_bounds", True, "Efficiencies and purities are at most 1."))
+        for number, one in enumerate(modes, 1):
+            if self.advice.scale and not one.physical:
+                why = (
+                    "a temperature fixes the scale only if the linewidth is resolved. Record for longer"
+                    if one.frequency.value
+                    else "it is overdamped, so its mass does not matter. Give --drag with the temperature"
+                )
+                message = f"Mode {number} has no physical units: {why}, or give --sensitivity."
+                verdicts.checks.append(caveat("scale", message))
 
     def _bounds(self, mode: Mode) -> Check:
         efficiency, purity = (mode.physical.get(name, "undefined") for name in ("efficiency", "purity"))
