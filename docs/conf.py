@@ -63,7 +63,9 @@ def _entry(name: str) -> str:
         return f".. autofunction:: postselect.{name}\n\n"
     if inspect.ismodule(one):
         return f".. automodule:: postselect.{name}\n   :members:\n\n"
+    public = [base for base in one.__mro__[1:] if base.__name__ in ps.__all__]  # These have their own entries.
     own = [base for base in one.__mro__ if base.__module__.startswith("postselect")]
+    own = [base for base in own if not any(issubclass(each, base) for each in public)]
     members = [key for base in own for key, member in vars(base).items() if _is_described(key, member)]
     if issubclass(one, InstrumentBase):  # The other methods are how its parts talk to each other.
         members = [key for key in members if "Args:" in (getattr(one, key).__doc__ or "")]
@@ -96,6 +98,7 @@ def _settings(_: Sphinx, what: str, name: str, one: Any, __: Any, lines: list[st
     """Models and instruments keep the meaning of each setting beside its definition."""
     if not any(line.startswith(">>>") and "|" in line for line in lines):
         lines[:] = [re.sub(r"\|(?=\S)|(?<=\S)\|", r"\\|", line) for line in lines]  # They are kets and sizes.
+    lines[:] = [re.sub(r"\b(\w+\.)+(?=\w)", "", line) if line.startswith(":vartype") else line for line in lines]
     if what == "class" and issubclass(one, pydantic.BaseModel):
         lines += ["", *(f":param {key}: {field.title or key}." for key, field in one.model_fields.items()), ""]
     elif what == "class" and (parameters := _parameters()[one]):
@@ -119,6 +122,13 @@ def _parameters() -> dict[type, dict[str, str]]:
     return found
 
 
+def _closed_brackets(_: Sphinx, __: Any, lines: list[str]) -> None:
+    """sphinx-click strips them from the end of a value such as V[,ERROR]."""
+    for index, line in enumerate(lines):
+        if line.startswith(".. option::") and line.endswith(">"):
+            lines[index] = line[:-1] + "]" * (line.count("[") - line.count("]")) + ">"
+
+
 def _as_mathml(writer: Any, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so the manual needs no script from elsewhere."""
     block = isinstance(node, nodes.math_block)
@@ -132,5 +142,6 @@ def _as_mathml(writer: Any, node: nodes.Element) -> None:
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (_as_mathml, None), (_as_mathml, None))
     app.connect("source-read", lambda _, page, source: source.append((text := source.pop()) + _additions(page, text)))
+    app.connect("sphinx-click-process-options", _closed_brackets)
     app.connect("autodoc-process-signature", _signature)
     app.connect("autodoc-process-docstring", _settings)

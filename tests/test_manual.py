@@ -1,6 +1,9 @@
+import builtins
+import doctest
 import inspect
 import re
 import runpy
+import symtable
 
 import manual
 import pytest
@@ -65,8 +68,21 @@ def test_a_function_describes_its_arguments_result_and_errors(function):
     assert signature.return_annotation is None or "Returns:" in text or "Yields:" in text
 
 
-def test_every_public_name_has_an_example():
-    assert [name for name in ps.__all__ if ">>>" not in getattr(ps, name).__doc__] == []
+@pytest.mark.parametrize("name", ps.__all__)
+def test_a_public_name_has_an_example_that_needs_only_ps_and_np(name):
+    code = "".join(one.source for one in doctest.DocTestParser().get_examples(getattr(ps, name).__doc__))
+    used = symtable.symtable(code, name, "exec").get_symbols()
+    taken = {one.get_name() for one in used if not (one.is_assigned() or one.is_imported())}
+    assert "ps" in taken
+    assert taken <= {"ps", "np", *dir(builtins)}
+
+
+def test_every_check_is_explained():
+    files = [path for part in ("analysis", "protocols") for path in (ROOT / "postselect" / part).rglob("*.py")]
+    source = "".join(path.read_text("utf-8") for path in files)
+    names = set(re.findall(r'\b(?:Check|caveat)\(\s*"(\w+)"', source))
+    assert len(names) > 30
+    assert [name for name in names if f"`{name}`" not in TEXTS["docs/checks.md"]] == []
 
 
 def test_every_link_leads_somewhere():

@@ -85,7 +85,7 @@ def analyze(
         InputError: If the run has too few shots, holds samples that are not finite, or does not suit the options. A
             failed check raises nothing.
 
-    >>> result = analyze(ps.simulate(ps.Oscillator(h0=1), shots=2000, seed=0).run)
+    >>> result = ps.analyze(ps.simulate(ps.Oscillator(h0=1), shots=2000, seed=0).run)
     >>> abs(result.conditional_variance.value - 0.3932) < 3 * result.conditional_variance.error
     True
     """

@@ -35,7 +35,7 @@ def watch(path: PathLike, *, interval: float = 2.0, progress: bool = False) -> x
 
     >>> with ps.open_station("oscillator", seed=1) as station:
     ...     _ = ps.acquire(station, shots=500, path="watched.nc")
-    >>> watch("watched.nc").sizes["shot"]
+    >>> ps.watch("watched.nc").sizes["shot"]
     500
     """
     file, interval, began = Path(path), positive_number("interval", interval), time.monotonic()

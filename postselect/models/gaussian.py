@@ -31,7 +31,7 @@ class GaussianModel:
         covariance: Initial covariance of r. The default is the vacuum's.
         outcome_modes: The mode whose quadrature is each site's outcome. The default is site i to mode i.
 
-    >>> model = GaussianModel(np.eye(2), measured=[[1, 0]], efficiency=0.5)
+    >>> model = ps.GaussianModel(np.eye(2), measured=[[1, 0]], efficiency=0.5)
     >>> model.modes, model.geometry.sites
     (1, 1)
     """

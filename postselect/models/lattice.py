@@ -32,7 +32,7 @@ def dispersion(sites: Sites, j0: float, j: float = 1.0) -> Array:
     Raises:
         InputError: If a length is no whole number above 0.
 
-    >>> dispersion(4, j0=3).round(12)
+    >>> ps.theory.dispersion(4, j0=3).round(12)
     array([1., 3., 5., 3.])
     """
     shape = [whole_number("sites", length) for length in np.atleast_1d(sites).tolist()]
@@ -79,7 +79,7 @@ def lattice_correlators(
     Raises:
         InputError: If a momentum has no steady state, since its h_q is 0.
 
-    >>> lattice_correlators(32, j0=3).v_p[:3].round(6)
+    >>> ps.theory.lattice_correlators(32, j0=3).v_p[:3].round(6)
     array([0.629104, 0.073409, 0.032204])
     """
     return Covariances(*(np.fft.ifftn(one).real for one in mode_covariances(sites, j0, j, gamma, efficiency)))
@@ -124,7 +124,7 @@ def correlation_length(j0: float, j: float = 1.0, dimensions: int = 1) -> float:
     Raises:
         InputError: If J0 is below 2dJ, or a rate is not positive.
 
-    >>> round(correlation_length(2.0025), 9)
+    >>> round(ps.theory.correlation_length(2.0025), 9)
     20.0
     """
     gap = j0 - 2 * whole_number("dimensions", dimensions) * positive_number("j", j)

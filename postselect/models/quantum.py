@@ -182,7 +182,7 @@ class QuantumModel:
             the place of `outcome`.
 
     >>> sigma_x, sigma_z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
-    >>> QuantumModel(sigma_x / 2, measured=0.5 * sigma_z, initial=[1, 0], outcome=sigma_z).geometry.sites
+    >>> ps.QuantumModel(sigma_x / 2, measured=0.5 * sigma_z, initial=[1, 0], outcome=sigma_z).geometry.sites
     1
     """
 

@@ -36,7 +36,7 @@ def steady_covariances(h0: npt.ArrayLike, gamma: npt.ArrayLike = 1.0, efficiency
     Raises:
         InputError: If there is no steady state, as for h0 = 0 or Γ = 0, or if η is not in (0, 1].
 
-    >>> print(np.round(steady_covariances(1.0), 6))
+    >>> print(np.round(ps.theory.steady_covariances(1.0), 6))
     [0.393076 0.309017 0.878944]
     """
     h, rate, eta = (np.asarray(value, float) for value in (h0, gamma, efficiency))

@@ -74,7 +74,7 @@ def acquire(
         InstrumentError: If an instrument fails.
 
     >>> with ps.open_station("oscillator", seed=1) as station:
-    ...     run = acquire(station, shots=100)
+    ...     run = ps.acquire(station, shots=100)
     >>> run.record.shape, run.outcome.shape
     ((100, 1, 200), (100, 1))
     """

@@ -73,7 +73,7 @@ def herald(
         InstrumentError: If an instrument fails.
 
     >>> with ps.open_station("oscillator", seed=1) as station:
-    ...     found = herald(station, ps.analyze(ps.acquire(station, shots=1000)), (-0.5, 0.5), shots=1000)
+    ...     found = ps.herald(station, ps.analyze(ps.acquire(station, shots=1000)), (-0.5, 0.5), shots=1000)
     >>> found.on_instrument, found.variance.value < 0.6
     (False, True)
     """

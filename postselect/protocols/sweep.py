@@ -85,7 +85,7 @@ def sweep(
         InstrumentError: If an instrument fails.
 
     >>> with ps.open_station("oscillator", seed=1) as station:
-    ...     found = sweep(station, "h0", [0.5, 2], shots=500, method="wiener")
+    ...     found = ps.sweep(station, "h0", [0.5, 2], shots=500, method="wiener")
     >>> found.table.conditional_variance.values.round(1)
     array([0.3, 0.5])
     """

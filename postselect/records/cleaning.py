@@ -57,8 +57,8 @@ def clean(
     Raises:
         InputError: If a step does not suit the run, such as a frequency above half the sample rate.
 
-    >>> run = schema.make_run(np.arange(8.0), dt=1)
-    >>> clean(run, detrend="offset", decimate=2).record.values.ravel()
+    >>> run = ps.make_run(np.arange(8.0), dt=1)
+    >>> ps.clean(run, detrend="offset", decimate=2).record.values.ravel()
     array([-3., -1.,  1.,  3.])
     """
     schema.check_run(run)

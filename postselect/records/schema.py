@@ -83,7 +83,7 @@ def make_run(
     Raises:
         InputError: If the shapes do not match, or a value is not finite.
 
-    >>> run = make_run(np.ones((5, 100)), np.arange(5), dt=1e-6)
+    >>> run = ps.make_run(np.ones((5, 100)), np.arange(5), dt=1e-6)
     >>> run.record.dims, run.record.shape
     (('shot', 'site', 'time'), (5, 1, 100))
     """

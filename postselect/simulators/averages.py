@@ -30,7 +30,7 @@ def unconditional(model: Model, times: npt.ArrayLike) -> Evolution:
     Raises:
         InputError: If the times do not rise, or the model is too large.
 
-    >>> print(unconditional(ps.Oscillator(initial="0+5"), [0, 10]).covariances.values[:, 0, 0].round(3))
+    >>> print(ps.unconditional(ps.Oscillator(initial="0+5"), [0, 10]).covariances.values[:, 0, 0].round(3))
     [3.    7.772]
     """
     when = arguments.real_part("times", arguments.finite_array("times", times, None)).ravel()

@@ -56,7 +56,7 @@ def simulate(
     Raises:
         InputError: If the settings do not suit the model, or the shots do not fit the memory.
 
-    >>> trajectories = simulate(ps.Oscillator(h0=1), shots=3, seed=0, keep="covariances", times=[10])
+    >>> trajectories = ps.simulate(ps.Oscillator(h0=1), shots=3, seed=0, keep="covariances", times=[10])
     >>> trajectories.run.record.shape
     (3, 1, 200)
     >>> print(trajectories.covariances.sel(operator="x", operator2="x").values.round(4).ravel())

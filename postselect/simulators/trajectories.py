@@ -13,6 +13,8 @@ from postselect.simulators.evolution import Evolution
 class Trajectories(Evolution):
     """Simulated shots: what an experimenter would see, and beside it each shot's conditional state.
 
+    Made by `simulate`. It has all that an `Evolution` has, with a dimension `shot` in front.
+
     Attributes:
         run: The dataset of records and outcomes. It holds nothing hidden.
         choices: The engine that ran, and the numerical settings that it chose.

@@ -101,7 +101,7 @@ def open_station(station: PathLike, *, seed: int | None = None, settings: Mappin
         InputError: If the file or a setting cannot be used.
         InstrumentError: If an instrument cannot be reached.
 
-    >>> with open_station("oscillator", settings={"h0": 2}) as station:
+    >>> with ps.open_station("oscillator", settings={"h0": 2}) as station:
     ...     station.digitizer.system.h0()
     2.0
     """

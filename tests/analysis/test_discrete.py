@@ -199,10 +199,11 @@ def test_real_flips_and_readout_errors(real_data):
 def test_a_spike_is_neither_a_level_nor_noise(telegraph, spike):
     path, white = (one[:12_000] for one in telegraph)
     record = 3 * path + white
-    record[5000] = spike
+    record[50] = spike
     result = ps.analyze(ps.make_run(record, dt=1e-6), levels=2)
     assert failed(result) == ["glitches"]
     assert all(near(one.noise[0], 1, 0.02) for one in result.levels)
+    assert result.plot().axes[0].get_ylim()[1] < 20
     assert np.mean(result.path().likeliest.values[1, 0] == path) > 0.99
 
 

@@ -17,7 +17,7 @@ _FALSE_ALARM = 1e-4
 class Estimate:
     """A value and its error, which is one standard deviation.
 
-    >>> print(Estimate(0.393193, 0.00556))
+    >>> print(ps.Estimate(0.393193, 0.00556))
     0.3932 ± 0.0056
     """
 

@@ -135,7 +135,7 @@ def live(path: PathLike | None = None, *, interval: float = 2.0, overwrite: bool
     Raises:
         InputError: If the page cannot be written, or if there is neither a page nor a notebook.
 
-    >>> with live("live.html") as page, ps.open_station("oscillator", seed=1) as station:
+    >>> with ps.live("live.html") as page, ps.open_station("oscillator", seed=1) as station:
     ...     page.finish(ps.analyze(ps.acquire(station, shots=500)))
     """
     show = _in_a_notebook() if path is None else _on_a_page(writable_file(path, overwrite=overwrite))

@@ -29,7 +29,7 @@ def correlators(run: xr.Dataset, *, sites: tuple[int, int] = (0, 0)) -> xr.Datas
     Raises:
         InputError: If a site does not exist, or the shots are too few.
 
-    >>> measured = correlators(ps.simulate(ps.Oscillator(), shots=100, seed=0).run)
+    >>> measured = ps.correlators(ps.simulate(ps.Oscillator(), shots=100, seed=0).run)
     >>> measured.S.dims, measured.g.dims
     (('time', 'time2'), ('angle', 'time'))
     """

@@ -54,7 +54,7 @@ class Scale:
         carrier: The frequency that was mixed down to 0 before the record was stored, as for I and Q. It is added to
             each mode's own, and so is that of `clean`'s `demodulate`.
 
-    >>> Scale(temperature=(295, 1), mass=2.8e-18).temperature
+    >>> ps.Scale(temperature=(295, 1), mass=2.8e-18).temperature
     (295.0, 1.0)
     """
 

@@ -48,7 +48,7 @@ class Steering:
         coupling: The detector sees the modes' "position", or what leaves through their "decay".
         forces: Random forces act on "p" alone, or on "both" x and p.
 
-    >>> Steering(band=(1e3, 2e5), modes=[61e3], fixed={"mode1.linewidth": (500, 2000)}).modes
+    >>> ps.Steering(band=(1e3, 2e5), modes=[61e3], fixed={"mode1.linewidth": (500, 2000)}).modes
     (61000.0,)
     """
 

@@ -219,7 +219,8 @@ class JumpResult(Judged, Presentable):
         return np.arange(path.sizes["shot"] * path.sizes["time"]), path
 
     def _samples_of(self, path: xr.Dataset) -> Any:
-        return self.run.record[: path.sizes["shot"], self._channel, : path.sizes["time"]].values.ravel()
+        record = self.run.record[: path.sizes["shot"], :, : path.sizes["time"]].values
+        return self._range.bridged(record)[:, self._channel].ravel()
 
     def _draw_path(self, axes: "Axes") -> None:
         (times, path), signals = self._shown(axes), np.array([one.signal[self._channel].value for one in self.levels])

@@ -151,7 +151,7 @@ class QbloxDigitizer(HomodyneDigitizer):
         for key, (unit, get) in fixed.items():
             self.add_parameter(
                 key,
-                label=f"The model's {key}",
+                label=f"Fixed {key}, for the device's model",
                 unit=unit,
                 vals=validators.Numbers(),
                 get_cmd=get,

@@ -53,7 +53,7 @@ def read(
         paths: A file, several, or a folder. Names that differ only in their numbers are taken in natural order.
         record: The array that holds the detector signal. "A,B" or "CH*" makes several the channels.
         outcome: The array that holds the final measurement, or several as "A,B"; or its own file, perhaps as
-            "FILE:NAME"; or "last" for each shot's last sample, or "last:N" for the mean of the last N. Those samples
+            `FILE:NAME`; or "last" for each shot's last sample, or "last:N" for the mean of the last N. Those samples
             then leave the record.
         dt: Sample interval in seconds. It overrides the file's.
         axes: What the array's axes run over, such as "time,shot". In text, the first is down the file. Among three or
