@@ -73,6 +73,7 @@ def _oriented(grid: Grid, options: ReadOptions) -> tuple[Table, bool]:
     if len(grid.lines) > _MOST_SERIES:
         scores.append(1.5 * (tables[0].shape[0] == options.outcome_count))
     if len(scores) == 2 and scores[0] == scores[1] < 2:
+        tables[0].check(Contents())  # A broken first row hides the names above it, and is then the real cause.
         rows, columns = tables[0].shape
         raise InputError(
             f"Found {rows} rows of {columns} numbers with no names and no times, so it is unclear which way time runs. "
