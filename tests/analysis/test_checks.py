@@ -73,6 +73,7 @@ def test_a_leak_is_found_and_the_advice_removes_it(shots, fault, size, most, rng
     assert mended.conditional_variance.value > honest.value - honest.error
 
 
+@pytest.mark.long
 def test_the_transient_of_a_slow_oscillator_in_short_shots_is_no_leak():
     scene = scenes.oscillator(0.5, dt=0.05, samples=50)
     for seed in range(25):

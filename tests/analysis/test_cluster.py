@@ -51,6 +51,7 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_dies(client, model, cl
         assert spread[key] == pytest.approx(alone[key], rel=1e-9)
 
 
+@pytest.mark.long
 def test_a_sweep_is_the_same_on_a_cluster(client):
     found = []
     for scheduler in (None, client):

@@ -81,6 +81,7 @@ def test_a_label_that_never_repeats_is_followed_smoothly(rng):
     assert any("depends linearly on the label" in sentence for sentence in found.assumptions)
 
 
+@pytest.mark.long
 def test_numbers_that_only_name_rare_preparations_fail_a_check(rng):
     index = np.arange(4000) % 500
     record, state = SHORT.draw(4000, rng, rng.normal(0, 3, (500, 2))[index])

@@ -119,6 +119,7 @@ def test_regression_on_a_master_equation_gives_it_too():
         assert one == pytest.approx(other, abs=1e-4)
 
 
+@pytest.mark.long
 def test_auto_finds_a_nonlinearity_and_learns_most_of_it(kerr, learned):
     scores = {score.method: score for score in learned.comparison}
     linear, exact = scores["wiener"].residual_variance.value, kerr[1]

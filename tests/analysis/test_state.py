@@ -53,6 +53,7 @@ def test_one_site_has_the_purity_and_squeezing_of_its_efficiency():
     assert result.state.purity.error < 0.03
 
 
+@pytest.mark.long
 def test_an_open_chain_gives_its_whole_covariance():
     result, truth = analyze(ps.Lattice(sites=4, j0=2, periodic=False, disorder=0.2), 24_000, dt=0.1)
     found = result.state.covariance()
@@ -69,6 +70,7 @@ def test_a_mixed_state_is_not_called_entangled():
     assert result.state.negativity([0], [1]).value == 0
 
 
+@pytest.mark.long
 def test_a_bad_calibration_breaks_the_uncertainty_relation(ring):
     run = ring.run.isel(shot=slice(4500))
     result = ps.analyze(run.assign(outcome=0.92 * run.outcome))

@@ -170,6 +170,7 @@ def test_a_bead_keeps_its_corner_beside_a_drift(seed):
     assert mode.linewidth.error < 0.002
 
 
+@pytest.mark.long
 def test_a_ring_down_is_no_glitch_and_sharpens_the_linewidth(rng):
     made, times = Mixture([LINE]), np.arange(100_000)
     turning = (LINE.frequency**2 - LINE.damping**2 / 4) ** 0.5

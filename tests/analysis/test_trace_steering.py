@@ -92,6 +92,7 @@ def test_shot_noise_tells_the_detectors_response_from_noise(rng):
     assert not [one for one in measured.checks if one.passed is False]
 
 
+@pytest.mark.long
 def test_a_detector_on_the_decay_channel_leaves_the_vacuum():
     model = ps.GaussianModel(2 * np.eye(2), [[0.5, 0.5j]], damping=0.2, bath_occupation=3)
     made = ps.simulate(model, shots=1, duration=20_000, seed=1, keep=["covariances"], times=[15_000])

@@ -47,6 +47,7 @@ def test_the_variances_of_short_shots_fall_from_their_ends(rng):
     assert path.x_variance.sel(estimate="filtered")[0] > 4 * path.x_variance.sel(estimate="filtered")[-1]
 
 
+@pytest.mark.long
 def test_a_part_of_the_trajectory_is_that_of_the_whole(rng, tmp_path):
     result = analysed(CASES["tone, drift and 1/f"].draw(rng)[0], gain=2)
     whole, part = result.trajectory(), result.trajectory(5000, 5100)

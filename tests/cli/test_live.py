@@ -57,6 +57,7 @@ def test_a_run_too_short_to_analyse_is_still_taken(shots, tmp_path):
         assert ps.acquire(station, shots=shots, measure="all").sizes["shot"] == shots
 
 
+@pytest.mark.long
 def test_a_sweep_shows_its_points_so_far(tmp_path):
     with ps.live(tmp_path / "live.html"), ps.open_station("circuit-qblox", seed=1) as station:
         found = ps.sweep(station, "h0", ["10kHz", "0.02 MHz"], shots=300, method="wiener")

@@ -80,6 +80,7 @@ def test_doubtful_settings_are_named(settings, warning):
     assert warning in " ".join(measured("circuit-qed", settings, shots=500)[0].warnings)
 
 
+@pytest.mark.long
 def test_a_raman_pair_drives_as_one_source(tmp_path):
     with ps.open_station("cavity-qed") as station:
         station.save(tmp_path / "one.yaml")
@@ -106,6 +107,7 @@ def test_the_wire_gives_the_same_shots(name, tmp_path):
         assert ps.acquire(station, shots=300).equals(over_the_wire)
 
 
+@pytest.mark.long
 def test_the_calibration_error_is_carried_and_shrinks_when_runs_are_joined(tmp_path):
     for seed in (1, 2):
         with ps.open_station("circuit-qed", seed=seed, settings={"reference_shots": 300}) as station:
@@ -158,6 +160,7 @@ def test_a_sweep_follows_the_closed_form_and_is_logged(cli, tmp_path):
     connection.close()
 
 
+@pytest.mark.long
 def test_a_broken_sweep_keeps_its_points_and_restores_the_setting():
     with ps.open_station("circuit-qed", seed=1) as station:
         station.twin.inject("recorder1", "short_block", after=10)

@@ -95,6 +95,7 @@ def test_a_gap_in_a_long_clock_is_found(rng):
         ps.check_run(run.assign_coords(time=np.arange(200_000) + 5.0 * (np.arange(200_000) > 150_000)))
 
 
+@pytest.mark.long
 def test_segments_beyond_the_pilot_count(tmp_path, rng, monkeypatch):
     monkeypatch.setattr(segments, "_PILOT", 2**18)
     made = Mixture([Line(0.5, 0.006, 0.004)], 1_400_000, tones=[(0.503, 10), (1.3, 0.012)])

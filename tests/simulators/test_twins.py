@@ -40,6 +40,7 @@ def test_the_circuit_twin_is_the_two_mode_model(knobs, model):
     assert [one["conditional_variance"] for one in found] == pytest.approx(expected.diagonal()[::2], rel=5e-3)
 
 
+@pytest.mark.long
 def test_kerr_stark_and_heating_against_a_master_equation():
     """The resonator is eliminated there, and the Kerr term is exact. Here it is a mean field."""
     kerr, stark, heating, duration = 400, 2000, 3000, 16e-6
