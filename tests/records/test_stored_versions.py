@@ -86,3 +86,14 @@ def test_a_state_filter_streams_and_starts_a_fit(rng):
     run = ps.make_run(Mixture([Line(0.5, 0.1, 0.3)], 3000).draw(rng)[0], dt=1)
     (mode,) = ps.analyze(run, steering=ps.Steering(start=EXTENDED / "state.nc")).modes
     assert within(mode.frequency, 0.5 / (2 * np.pi))
+
+
+@pytest.mark.parametrize(
+    ("form", "expected"), [("sme", [0.53601, 0.69297, 0.49026]), ("logistic", [0.42664, 0.53706, 0.73639])]
+)
+def test_a_qubits_run_and_its_filters(form, expected):
+    run = ps.read(EXTENDED / "qubit.nc")
+    assert (run.basis.values[:4, 0].tolist(), run["length"].values[:2].tolist()) == ([0, 1, 2, 1], [12, 8])
+    assert json.loads(run.readout_error) == [[0.02, 0.02]]
+    chances = ps.load_filter(EXTENDED / f"{form}.nc").probabilities(run)
+    assert chances.values[:3, 0, 0] == pytest.approx(expected, abs=1e-4)
