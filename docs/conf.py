@@ -98,9 +98,14 @@ def _settings(_: Sphinx, what: str, name: str, one: Any, __: Any, lines: list[st
     """Models and instruments keep the meaning of each setting beside its definition."""
     if not any(line.startswith(">>>") and "|" in line for line in lines):
         lines[:] = [re.sub(r"\|(?=\S)|(?<=\S)\|", r"\\|", line) for line in lines]  # They are kets and sizes.
-    lines[:] = [re.sub(r"\b(\w+\.)+(?=\w)", "", line) if line.startswith(":vartype") else line for line in lines]
+    lines[:] = [
+        re.sub(r"\b(\w+\.)+(?=\w)|(?<=ndarray)\[.*\]", "", line) if line.startswith(":vartype") else line
+        for line in lines
+    ]
     if what == "class" and issubclass(one, pydantic.BaseModel):
-        lines += ["", *(f":param {key}: {field.title or key}." for key, field in one.model_fields.items()), ""]
+        lines += ["", "Rates are angular, in one unit of your choice. Times are in its inverse.", ""]
+        lines += [f":param {key}: {field.title or key}." for key, field in one.model_fields.items()]
+        lines += [":raises InputError: If a setting is unknown, or out of its range.", ""]
     elif what == "class" and (parameters := _parameters()[one]):
         lines += ["", ".. rubric:: QCoDeS parameters", "", *(f"- `{key}`: {parameters[key]}" for key in parameters), ""]
 

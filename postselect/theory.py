@@ -1,5 +1,7 @@
 """The paper's closed forms, with its misprints corrected and a detection efficiency added.
 
+The functions of this module are reached as `ps.theory.NAME`.
+
 >>> round(float(ps.theory.steady_covariances(1, 1)[0]), 4)
 0.3931
 """

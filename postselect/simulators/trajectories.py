@@ -35,7 +35,7 @@ class Trajectories(Evolution):
 
     @property
     def noise(self) -> xr.DataArray:
-        """The Wiener increment dW of each sample, shaped as the record: what surprises an observer of it."""
+        """The Wiener increment dW of each sample, shaped as the record. It is what surprises an observer."""
         if self._noise is None:
             raise InputError("The noise was not kept. Pass keep='noise' to simulate.")
         return self.run.record.copy(data=self._noise).rename("noise").drop_attrs(deep=False)

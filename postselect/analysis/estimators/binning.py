@@ -127,7 +127,7 @@ class Binning:
 
     @cached_property
     def table(self) -> xr.Dataset:
-        """A dataset along `bin`: the edges `lower` and `upper`, the `shots`, and their outcomes' `mean` and `variance`.
+        """A dataset of each bin's `lower` and `upper` edge, `shots`, and the `mean` and `variance` of its outcomes.
 
         The last two have a `mean_error` and a `variance_error`.
         """

@@ -14,7 +14,7 @@ from postselect.records.schema import check_run
 def correlators(run: xr.Dataset, *, sites: tuple[int, int] = (0, 0)) -> xr.Dataset:
     """Average S and g over shots, with both times kept, since a measured oscillator is never stationary.
 
-    For `sites` = (i, j), `S`[t, t'] = cov(record_i(t), record_j(t')) and `g`[angle, t] = cov(outcome_i,
+    For `sites` = (i, j), `S[t, t']` = cov(record_i(t), record_j(t')) and `g[angle, t]` = cov(outcome_i,
     record_j(t)), in the detector's units. `S_error` and `g_error` are their standard errors. A run with no
     outcomes has no g. Logged inputs are numbered after the record's channels. On one site, the taps f of the best
     linear filter solve S f = g.

@@ -50,7 +50,7 @@ class PairBinning:
 
     @cached_property
     def table(self) -> xr.Dataset:
-        """A dataset along (bin, bin2): the number of `shots`, and their `covariance` with its `error`."""
+        """A dataset (bin, bin2) of the number of `shots`, and their `covariance` with its `error`."""
         (edges, index), size = self._assignment, self._bins**2
         covariance, error = bin_means(index, self._terms, size)
         covariance -= self._first.noise_with(self._second)

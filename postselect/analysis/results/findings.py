@@ -149,7 +149,7 @@ class Findings(Judged):
 
     @property
     def state(self) -> GaussianState:
-        """The `GaussianState`: the full conditional covariance, with purity, squeezing and entanglement.
+        """The `GaussianState`, which has the full conditional covariance, with purity, squeezing and entanglement.
 
         Raises:
             InputError: If the run has fewer than three final quadratures, or under 30 shots of any.

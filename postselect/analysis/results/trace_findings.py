@@ -122,7 +122,7 @@ class TraceFindings(Judged):
 
     @property
     def variance_units(self) -> str:
-        """The unit of the variances, as text: quantum units with a `gain`, and else the square of the record's unit."""
+        """The name of the variances' unit, which is quantum with a `gain` and else the square of the record's."""
         units = self.run.record.attrs.get("units", "arbitrary")
         gain = self._found.advice.gain
         return "quantum units" if gain else f"detector units, {units if len(units) < 3 else f'({units})'}²"

@@ -31,7 +31,7 @@ class Lattice(base.System):
     """H = −J Σ⟨ij⟩ (a†ᵢaⱼ + h.c.) + J0 Σ a†ᵢaᵢ from the vacuum, with every x measured at rate `gamma`.
 
     `sites` is a length, or a shape such as "16x16" or (8, 8, 8). `disorder` adds to each J0 a number drawn evenly
-    between ±`disorder`. A Hermitian matrix `hopping` replaces the neighbours: H = −Σ hoppingᵢⱼ a†ᵢaⱼ + J0 Σ a†ᵢaᵢ.
+    between ± `disorder`. A Hermitian matrix `hopping` replaces the neighbours: H = −Σ hoppingᵢⱼ a†ᵢaⱼ + J0 Σ a†ᵢaᵢ.
 
     >>> ps.simulate(ps.Lattice(sites=8), shots=10, duration=10, dt=0.5).run.record.shape
     (10, 8, 20)

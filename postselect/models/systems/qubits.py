@@ -45,7 +45,7 @@ class Qubit(base.System):
 class QubitPair(base.System):
     """Two qubits whose mean (σz + σz)/2 is measured by one detector, which entangles them.
 
-    Both start along `initial`, and have the drive and the losses of `Qubit`. They are detuned by ±`detuning`, and H
+    Both start along `initial`, and have the drive and the losses of `Qubit`. They are detuned by ± `detuning`, and H
     also holds `exchange` (σxσx + σyσy)/2.
 
     >>> ps.simulate(ps.QubitPair(), shots=10, duration=0.2, dt=0.01).run.record.shape

@@ -43,7 +43,7 @@ class Spin(base.System):
 
 
 class LargeSpin(base.System):
-    """The Holstein-Primakoff limit of `Spin`: an oscillator with h0 = −`rabi`, and spontaneous emission.
+    """The Holstein-Primakoff limit of `Spin`: an oscillator with h0 = − `rabi`, and spontaneous emission.
 
     Each atom leaves the two levels at the rate `loss`, and loses its coherence at the rate `dephasing`. Both shorten
     the mean spin, and so weaken the back-action as the shot goes on. x and p keep the initial N in their scale.
