@@ -240,9 +240,10 @@ def test_outcomes_and_labels_follow_the_numbers_of_the_records(layout, table, tm
     assert run.label.values.tolist() == (order % 3).tolist()
 
 
-def test_a_bad_cell_in_the_first_row_is_named(tmp_path):
+@pytest.mark.parametrize("column", [0, 2])
+def test_a_bad_cell_in_the_first_row_is_named(column, tmp_path):
     table = pd.DataFrame(RECORD.astype(object)).add_prefix("sample_").assign(outcome=OUTCOME)
-    table.iloc[0, 2] = "#DIV/0!"
+    table.iloc[0, column] = "#DIV/0!"
     table.to_csv(tmp_path / "shots.csv", index=False)
-    with pytest.raises(ps.InputError, match="no number, at line 2, field 3"):
+    with pytest.raises(ps.InputError, match=f"no number, at line 2, field {column + 1}"):
         ps.read(tmp_path / "shots.csv")
